@@ -29,13 +29,7 @@ def conditioned(posterior: Posterior, readings: Readings, settings: Settings) ->
     """`readings` have the posterior's columns, and take the place of its own."""
     if posterior.sites is not None:
         return _with_site_field(posterior, posterior.sites, readings, settings)
-    return replace(
-        posterior,
-        points=readings.points,
-        noise=readings.noise(posterior.covariance.nugget),
-        residual=readings.less(posterior.coefficients).columns[:, 0],
-        design=np.ascontiguousarray(readings.columns[:, 1:]),
-    )
+    return posterior.given(readings)
 
 
 def _with_site_field(

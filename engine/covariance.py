@@ -25,7 +25,13 @@ from engine.threads import in_chunks
 from engine.types import Bools, Floats
 
 Form = Literal["metric", "separable", "gneiting"]
-SMOOTHNESS = {"exponential": 0.5, "matern15": 1.5, "matern25": 2.5, "gneiting": 0.5}
+CovarianceName = Literal["exponential", "matern15", "matern25", "gneiting"]
+SMOOTHNESS: dict[CovarianceName, float] = {
+    "exponential": 0.5,
+    "matern15": 1.5,
+    "matern25": 2.5,
+    "gneiting": 0.5,
+}
 
 # exp(-80) is zero beside 1, yet far enough from the denormals, which are a hundred times slower.
 _FAR = 80.0
@@ -146,6 +152,16 @@ def interacts(table: Floats, k: int) -> bool:
 
 
 @inlined
+def _matern(smoothness: float, d: Lanes, scale: Lanes) -> tuple[Lanes, Lanes]:
+    """M(d) and -M'(d) / d, each times a factor. `scale` is that factor times exp(-d)."""
+    if smoothness < 1:
+        return scale, scale / maximum(d, 1e-100)
+    if smoothness < 2:
+        return scale * (1.0 + d), scale
+    return scale * (1.0 + d + d * d * (1 / 3)), scale * (1.0 + d) * (1 / 3)
+
+
+@inlined
 def _fading(table: Floats, k: int, y: Lanes) -> Lanes:
     """-log g of Gneiting's form, at a lag of y ranges."""
     return minimum(logarithm(1.0 + y * y) * (0.5 * table[k, 5]), _FAR)
@@ -155,13 +171,8 @@ def _fading(table: Floats, k: int, y: Lanes) -> Lanes:
 def _gneiting_at(table: Floats, k: int, x: Lanes, y: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     fading = _fading(table, k, y)
     d = minimum(x * decay(fading), _FAR)
-    scale = decay(minimum(d + fading * 2.0, _FAR)) * table[k, 0]
-    if table[k, 3] < 1:
-        value, by_km = scale, scale * d
-    elif table[k, 3] < 2:
-        value, by_km = scale * (1.0 + d), scale * d * d
-    else:
-        value, by_km = scale * (1.0 + d + d * d * (1 / 3)), scale * (1.0 + d) * d * d * (1 / 3)
+    value, slope = _matern(table[k, 3], d, decay(minimum(d + fading * 2.0, _FAR)) * table[k, 0])
+    by_km = slope * d * d
     # The derivative by log g is 2 value - by_km.
     return value, by_km, (value * 2.0 - by_km) * table[k, 5] * y * y / (1.0 + y * y)
 
@@ -184,17 +195,27 @@ def part_at(table: Floats, k: int, h: Lanes, u: Lanes) -> tuple[Lanes, Lanes, La
     d = minimum(x if separable else sqrt(x * x + y * y), _FAR)
     x, y = minimum(x, _FAR), minimum(y, _FAR)
     scale = decay(minimum(d + y, _FAR) if separable else d) * table[k, 0]
-    # `slope` is -M'(d) / d.
-    if table[k, 3] < 1:
-        value = scale
-        if separable:
-            return value, value * x, value * y
-        slope = scale / maximum(d, 1e-100)
-    elif table[k, 3] < 2:
-        value, slope = scale * (1.0 + d), scale
-    else:
-        value, slope = scale * (1.0 + d + d * d * (1 / 3)), scale * (1.0 + d) * (1 / 3)
+    if separable and table[k, 3] < 1:  # which spares a division
+        return scale, scale * x, scale * y
+    value, slope = _matern(table[k, 3], d, scale)
     return value, slope * x * x, value * y if separable else slope * y * y
+
+
+@inlined
+def covariance_at(table: Floats, h: Lanes, u: Lanes) -> Lanes:
+    """The sum of all parts."""
+    value = splat(0.0)
+    for k in range(len(table)):
+        value += part_at(table, k, h, u)[0]
+    return value
+
+
+@inlined
+def sill_of(table: Floats) -> float:
+    sill = 0.0
+    for k in range(len(table)):
+        sill += table[k, 0]
+    return sill
 
 
 @inlined
@@ -227,7 +248,4 @@ def _fill(table: Floats, first: Floats, columns: Floats, which: int, out: Floats
 @kernel
 def _at_lags(table: Floats, km: Floats, days: Floats, out: Floats) -> None:
     for at in range(0, len(out), LANES):
-        entry = splat(0.0)
-        for k in range(len(table)):
-            entry += part_at(table, k, load(km, at), load(days, at))[0]
-        store(out, at, entry)
+        store(out, at, covariance_at(table, load(km, at), load(days, at)))

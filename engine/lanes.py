@@ -42,11 +42,17 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)
 
 
-def scratch(vectors: int) -> Floats:
-    """Zeroed room for so many vectors, aligned to a cache line."""
-    room = np.zeros((vectors + 1) * LANES)
+def aligned(*shape: int) -> Floats:
+    """Zeros that start on a cache line. In numpy's own arrays, every vector can straddle two."""
+    size = math.prod(shape)
+    room = np.zeros(size + LANES)
     start = -room.ctypes.data % 64 // 8
-    return room[start : start + vectors * LANES]
+    return room[start : start + size].reshape(shape)
+
+
+def scratch(vectors: int) -> Floats:
+    """Zeroed room for so many vectors."""
+    return aligned(vectors * LANES)
 
 
 def _widen(builder: Any, value: Any) -> Any:

@@ -7,9 +7,10 @@ import numpy as np
 
 from engine.covariance import Covariance
 from engine.prediction.contract import Predicts
+from engine.readings import Readings
 from engine.types import Floats, Ints
 
-Kriging = Literal["vecchia", "local", "parts", "dense"]
+KrigingName = Literal["vecchia", "local", "parts", "dense"]
 """How the space-time field is predicted; `engine.prediction.predictor` maps these to fields."""
 
 
@@ -40,9 +41,30 @@ class Posterior:
     uncertainty: Floats
     """The joint covariance of the coefficients and, after them, the site field's values."""
     neighbors: int
-    kriging: Kriging
+    kriging: KrigingName
     sites: SiteField | None = None
     extension: "Extension | None" = None
+
+    @classmethod
+    def of(
+        cls,
+        readings: Readings,
+        covariance: Covariance,
+        coefficients: Floats,
+        uncertainty: Floats,
+        neighbors: int,
+        kriging: KrigingName = "local",
+        extension: "Extension | None" = None,
+    ) -> "Posterior":
+        """With no site field. `readings` have only the kept columns."""
+        data = readings.points, readings.noise(covariance.nugget), readings.less(coefficients).columns[:, 0]
+        trend = np.ascontiguousarray(readings.columns[:, 1:]), coefficients, uncertainty
+        return cls(covariance, *data, *trend, neighbors, kriging, None, extension)
+
+    def given(self, readings: Readings) -> "Posterior":
+        """The same parameters, and other readings in place of its own. A site field is not carried over."""
+        trend = self.coefficients, self.uncertainty
+        return self.of(readings, self.covariance, *trend, self.neighbors, self.kriging, self.extension)
 
     @property
     def unexplained(self) -> float:

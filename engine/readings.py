@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from engine.geometry.places import Domain, distinct
-from engine.types import Floats, Ints
+from engine.types import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -33,13 +33,17 @@ class Readings:
 
     @classmethod
     def merged(cls, points: Floats, columns: Floats, extra: Floats | None = None) -> "Readings":
-        """In canonical order. A suspect reading gives way to a replicate that is not."""
+        """In canonical order. A suspect reading gives way to a replicate that is not.
+
+        Columns that are in that order already are shared, not copied.
+        """
         first, which = distinct(points)
         n = len(first)
         extra = np.zeros(len(points)) if extra is None else extra
         if n == len(points):
             none = np.empty((0, columns.shape[1]))
-            return cls(points[first], columns[first], np.ones(n), extra[first], np.arange(n), none, which[:0])
+            columns = np.ascontiguousarray(columns) if (first[1:] > first[:-1]).all() else columns[first]
+            return cls(points[first], columns, np.ones(n), extra[first], np.arange(n), none, which[:0])
         sound = extra == 0
         used = sound | (np.bincount(which, sound, n) == 0)[which]
         count = np.bincount(which, used, n)
@@ -81,6 +85,14 @@ class Readings:
         """The residuals, with no design."""
         contrast = np.r_[1.0, -coefficients][:, None]
         return replace(self, columns=self.columns @ contrast, scatter=self.scatter @ contrast)
+
+    def barely_changing(self, site_of: Ints) -> Bools:
+        """For each column of the design: whether at most a tenth of its variance lies within sites."""
+        counts, design, n = np.bincount(site_of), self.columns[:, 1:], len(self)
+        by_site = sparse.csr_array((np.ones(n), (site_of, np.arange(n)))) @ self.columns
+        sums, squares = by_site[:, 1:], np.einsum("ij,ij->j", design, design)
+        within, whole = squares - (1 / counts) @ sums**2, squares - sums.sum(axis=0) ** 2 / n
+        return np.asarray(within <= 0.1 * whole + 1e-12 * n)
 
     @cached_property
     def _replicate_counts(self) -> Ints:

@@ -31,13 +31,22 @@ def thread_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _alone() -> bool:
+    """Work that is already in the pool does not spread further."""
+    return thread_count() == 1 or threading.current_thread().name.startswith(_PREFIX)
+
+
+def aside(work: Callable[[], Result]) -> Callable[[], Result]:
+    """Start a step that cannot use several threads, and go on. What is returned waits for its result."""
+    return work if _alone() else _pool(thread_count(), os.getpid()).submit(work).result
+
+
 def each(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`work` on every item, in parallel. The results are in the items' order."""
     items = list(items)
-    threads = thread_count()
-    if threads == 1 or len(items) < 2 or threading.current_thread().name.startswith(_PREFIX):
+    if _alone() or len(items) < 2:
         return [work(item) for item in items]
-    return list(_pool(threads, os.getpid()).map(work, items))
+    return list(_pool(thread_count(), os.getpid()).map(work, items))
 
 
 def in_chunks(work: Callable[[slice], Result], n: int, size: int = 4096) -> list[Result]:

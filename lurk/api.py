@@ -13,10 +13,10 @@ from typing import Any, TypeVar
 
 import polars as pl
 
-from app.errors import InputError
-from app.layers.recipe import Recipe, find_on_disk
+from app.files import write_file
+from app.layers.recipe import Recipe
 from app.models import exposure, model, prediction, validation
-from app.models.archive import dump_model, load_model
+from app.models.archive import dump_model, open_model
 from app.models.design import design_network
 from app.models.fitting import fit_model
 from app.models.options.design import DesignOptions, DesignReport
@@ -82,15 +82,7 @@ class Model:
 
     def save(self, path: PathLike, *, carry_layers: bool = True) -> None:
         """Without `carry_layers`, the file only names the layers' files, which must then stay put."""
-        path = Path(path)
-        partial = path.with_name(f".{path.name}.partial")
-        try:
-            partial.write_bytes(dump_model(self._model, carry_layers))
-            partial.replace(path)
-        except OSError as error:
-            if partial.is_file():
-                partial.unlink()
-            raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+        write_file(Path(path), dump_model(self._model, carry_layers))
 
     def variogram(self, **keys: Any) -> ResidualVariogram:
         """Of the residuals, by lag and by direction, beside the model's own. `keys` set the classes."""
@@ -100,10 +92,7 @@ class Model:
         """Write the posterior draws of a `dnngp` model as NetCDF, which `arviz.from_netcdf` opens."""
         from app.models.chains import draws_file
 
-        try:
-            Path(path).write_bytes(draws_file(self._model))
-        except OSError as error:
-            raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+        write_file(Path(path), draws_file(self._model))
 
     def update(
         self,
@@ -228,11 +217,7 @@ def validate(
 
 def load(path: PathLike) -> Model:
     """Open a model file, from `Model.save`, `lurk fit` or a server."""
-    try:
-        content = Path(path).read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    return Model(load_model(content, find_on_disk))
+    return Model(open_model(Path(path)))
 
 
 def _inputs(

@@ -1,12 +1,12 @@
 """A paragraph that says what was fitted, in the words of a paper's methods section."""
 
 import math
+from contextlib import suppress
 from importlib.metadata import version
 
 from app.layers.spec import LayerUse
-from app.maps.classical import classical_methods
 from app.models.model import Model
-from app.models.spec import PresetName
+from app.models.presets import preset_named
 from app.models.summary import PartSummary
 from app.models.validation_report import ModelScores, ValidationReport
 
@@ -14,8 +14,6 @@ REFERENCE = (
     "Messier, K. P. and Katzfuss, M. (2021). "
     "Scalable penalized spatiotemporal land-use regression for ground-level nitrogen dioxide."
 )
-PLAIN_PRESETS = ("auto", "lurk", "lur", "local-kriging", "lurk-local", "exact", "dnngp")
-"""Those whose covariance parts are the whole model, so that the report can spell it out and plot it."""
 SCHEMES = {
     "site": "whole monitors",
     "spatial_block": "whole regions",
@@ -35,29 +33,6 @@ _PENALTIES = {
     "ridge": "a ridge penalty",
     "hierarchical": "a hierarchical group-lasso penalty over pairwise interactions (Lim and Hastie, 2015)",
     "none": "no penalty",
-}
-_USUAL_PENALTIES: dict[PresetName, str] = {
-    "auto": "selection followed by a ridge penalty",
-    "lurk": _PENALTIES["scad"],
-    "exact": _PENALTIES["scad"],
-    "lur": _PENALTIES["scad"],
-    "lurk-local": _PENALTIES["scad"],
-    "variogram": _PENALTIES["lasso"],
-}
-_LOCAL = "The covariance was estimated on subsamples, and each prediction kriges the {m} nearest readings."
-_ESTIMATION: dict[PresetName, str] = {
-    "auto": "Parameters were estimated by marginal likelihood, "
-    "under a Vecchia approximation with {m} neighbors.",
-    "lurk": "Parameters were estimated by penalized likelihood under the sparse general Vecchia "
-    "approximation with {m} neighbors (LURK-Vecchia; Messier and Katzfuss, 2021).",
-    "exact": "Parameters were estimated from the exact Gaussian likelihood.",
-    "lur": "Errors were taken to be independent.",
-    "lurk-local": f"The trend was fitted with independent errors. {_LOCAL}",
-    "local-kriging": _LOCAL,
-    "dnngp": "The posterior was sampled by MCMC, under a nearest-neighbor Gaussian process with {m} "
-    "neighbors (Datta et al., 2016). The covariance parameters given are posterior medians.",
-    "mobile": "Following Guan et al. (2019), a trend in any principal components of the covariates and daily "
-    "harmonics was fitted by least squares, and then any field by a composite likelihood of the residuals.",
 }
 
 
@@ -96,10 +71,10 @@ def definition(use: LayerUse, layer_name: str) -> str:
 
 
 def methods_paragraph(model: Model, validation: tuple[ValidationReport, ModelScores] | None = None) -> str:
-    summary, spec = model.summary, model.spec
+    summary, spec, preset = model.summary, model.spec, preset_named(model.summary.preset)
     unit = f" {summary.unit}" if summary.unit else ""
     period = f" from {summary.start} to {summary.end}" if summary.start else ""
-    structure = f" as the sum of {_listed(_terms(model))}" if summary.preset in PLAIN_PRESETS else ""
+    structure = f" as the sum of {_listed(_terms(model))}" if preset.plain else ""
     sentences = [
         f"We estimated concentrations with Lurk {version('lurk-air')} (preset {summary.preset}), from "
         f"{summary.n_observations:,} readings at {summary.n_sites:,} sites{period}.",
@@ -109,8 +84,8 @@ def methods_paragraph(model: Model, validation: tuple[ValidationReport, ModelSco
         sentences.append(
             f"We raised {summary.n_floored:,} readings below {figure(summary.floor)}{unit} to that floor."
         )
-    if summary.n_candidates and summary.preset != "local-kriging":
-        penalty = _PENALTIES.get(spec.penalty or "", _USUAL_PENALTIES.get(summary.preset))
+    if summary.n_candidates:
+        penalty = _PENALTIES.get(spec.penalty or "", preset.usual_penalty)
         kept = list(summary.coefficients)
         names = f" ({_listed(kept)})" if 0 < len(kept) <= 8 else ""
         sentences.append(
@@ -122,9 +97,9 @@ def methods_paragraph(model: Model, validation: tuple[ValidationReport, ModelSco
         sentences.append(
             f"Covariates from GIS layers ({names}) were computed alike for monitors and for targets."
         )
-    sentences.append(
-        classical_methods(summary) or _ESTIMATION.get(summary.preset, "").format(m=spec.neighbors)
-    )
+    # An imported model file may lack the details that the sentence is made from.
+    with suppress(KeyError, TypeError, ValueError, AttributeError):
+        sentences.append(preset.method(summary, spec))
     if summary.n_suspect_readings or summary.suspect_monitors:
         sentences.append(
             f"Screening against nearby monitors gave less weight to {summary.n_suspect_readings:,} readings, "

@@ -1,6 +1,6 @@
 """Targets that are only places, for a model whose covariates all come from layers."""
 
-from datetime import datetime, timedelta
+from datetime import datetime
 
 import numpy as np
 import polars as pl
@@ -8,6 +8,7 @@ import polars as pl
 from app.errors import InputError
 from app.models.model import Model
 from app.models.spec import PredictOptions
+from app.models.times import moment
 from app.tables import Targets
 from engine.types import Floats
 
@@ -20,20 +21,13 @@ def require_mappable(model: Model) -> None:
         )
 
 
-def is_subdaily(model: Model) -> bool:
-    """Whether the model is asked for instants rather than days."""
-    times = model.predictor.monitors.times
-    return bool((np.diff(np.floor(times)) == 0).any())
-
-
 def instant_of(model: Model, options: PredictOptions) -> datetime | None:
     """The time that `ahead_minutes` stands for, on the clock of the readings."""
     if options.ahead_minutes is None:
         return None
     if model.layout.daily:
         raise InputError("`ahead_minutes` is for readings finer than a day. Give a date.")
-    seconds = 86_400 * model.predictor.monitors.times[-1] + 60 * options.ahead_minutes
-    return datetime(1970, 1, 1) + timedelta(seconds=round(seconds))
+    return moment(model.predictor.monitors.times[-1] + options.ahead_minutes / 1440)
 
 
 def targets_at(x: Floats, y: Floats, labels: pl.DataFrame, warnings: tuple[str, ...] = ()) -> Targets:
@@ -54,7 +48,7 @@ def area_options(
             "A grid or polygons have no columns for `average_by`. For a mean over time, set `average`."
         )
     if model.layout.has_time and options.start_date is None and options.ahead_minutes is None:
-        if is_subdaily(model):
+        if model.is_subdaily:
             raise InputError(
                 "The readings are finer than a day. Give `ahead_minutes`: 0 is the last reading."
             )

@@ -33,7 +33,7 @@ _STYLE: Any = {
 _drawing = threading.Lock()  # matplotlib's settings are global
 
 
-def _svg(draw: Callable[[Axes], None], width: float = 4.2, height: float = 3.0) -> str:
+def drawn(draw: Callable[[Axes], None], width: float = 4.2, height: float = 3.0) -> str:
     buffer = io.BytesIO()
     # The reader's fonts draw the text, so letters that ours lack do no harm.
     with (
@@ -47,7 +47,7 @@ def _svg(draw: Callable[[Axes], None], width: float = 4.2, height: float = 3.0) 
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def _label(text: str) -> str:
+def plain_label(text: str) -> str:
     text = "".join(letter if letter.isprintable() else " " for letter in text)
     return text if len(text) <= 30 else f"{text[:16]}…{text[-13:]}"
 
@@ -63,11 +63,11 @@ def effects(summary: ModelSummary) -> str:
     def draw(axes: Axes) -> None:
         axes.axvline(0, color="#9aa5b1", linewidth=1)
         axes.errorbar(middle, range(len(shown)), xerr=[middle - low, high - middle], fmt="o", color=_BLUE)
-        axes.set_yticks(range(len(shown)), [_label(effect.name) for effect in shown])
+        axes.set_yticks(range(len(shown)), [plain_label(effect.name) for effect in shown])
         axes.set_ylim(-0.6, len(shown) - 0.4)
         axes.set_xlabel("% change for one SD" if summary.transform == "log" else "Change for one SD")
 
-    return _svg(draw, 5.0, 0.9 + 0.28 * len(shown))
+    return drawn(draw, 5.0, 0.9 + 0.28 * len(shown))
 
 
 def variance_shares(summary: ModelSummary) -> str:
@@ -79,7 +79,7 @@ def variance_shares(summary: ModelSummary) -> str:
         axes.margins(x=0.15)
         axes.set_xlabel("Share of the variance (%)")
 
-    return _svg(draw)
+    return drawn(draw)
 
 
 def _matern(scaled: Floats, smoothness: float) -> Floats:
@@ -115,12 +115,12 @@ def correlation(summary: ModelSummary, span_km: float) -> str:
         if timed:
             axes.legend(frameon=False)
 
-    return _svg(draw)
+    return drawn(draw)
 
 
 def site_means(scores: ModelScores, unit: str | None) -> str:
     observed, predicted = np.array([(site.observed, site.predicted) for site in scores.sites]).T
-    suffix = f" ({_label(unit)})" if unit else ""
+    suffix = f" ({plain_label(unit)})" if unit else ""
 
     def draw(axes: Axes) -> None:
         ends = [min(observed.min(), predicted.min()), max(observed.max(), predicted.max())]
@@ -130,7 +130,7 @@ def site_means(scores: ModelScores, unit: str | None) -> str:
         )
         axes.set(xlabel=f"Observed mean{suffix}", ylabel=f"Predicted mean{suffix}")
 
-    return _svg(draw)
+    return drawn(draw)
 
 
 def site_coverage(scores: ModelScores, level: float) -> str:
@@ -143,4 +143,4 @@ def site_coverage(scores: ModelScores, level: float) -> str:
         axes.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
         axes.legend(frameon=False, loc="upper left")
 
-    return _svg(draw)
+    return drawn(draw)

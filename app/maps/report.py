@@ -11,6 +11,7 @@ from app.errors import InputError
 from app.maps import methods, plots, traces
 from app.maps.variogram import variogram_plot
 from app.models.model import Model
+from app.models.presets import preset_named
 from app.models.residuals import VariogramQuery, residual_variogram
 from app.models.spec import ModelSpec
 from app.models.validation_report import ModelScores, SiteScores, ValidationReport
@@ -38,7 +39,7 @@ def report_html(
 ) -> str:
     summary = model.summary
     own = None if validation is None else (validation, _scores_of(model, validation))
-    plottable = summary.covariance.parts and summary.preset in methods.PLAIN_PRESETS
+    plottable = summary.covariance.parts and preset_named(summary.preset).plain
     residuals = residual_variogram(model, VariogramQuery(directions=0))
     context: dict[str, Any] = {
         "title": title,

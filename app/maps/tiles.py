@@ -17,7 +17,7 @@ from cachetools import cached
 
 from app.errors import InputError
 from app.maps.colors import Scale, Statistic
-from app.maps.places import is_subdaily, require_mappable, targets_at
+from app.maps.places import require_mappable, targets_at
 from app.models.model import Model
 from app.models.prediction import predict
 from app.models.spec import PredictOptions
@@ -114,7 +114,7 @@ def tile_options(
     require_mappable(model)
     if statistic == "p_exceed" and threshold is None:
         raise InputError("The statistic `p_exceed` needs a `threshold`.")
-    if is_subdaily(model):
+    if model.is_subdaily:
         if day is not None:
             raise InputError("The readings are finer than a day. Give `ahead_minutes` in place of `date`.")
         return PredictOptions(method="pointwise", ahead_minutes=ahead_minutes or 0, threshold=threshold)

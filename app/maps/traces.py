@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from app.maps.plots import _label, _svg
+from app.maps.plots import drawn, plain_label
 from app.models.chains import has_chains, named_draws
 from app.models.model import Model
 from engine.dnngp.convergence import r_hat
@@ -30,10 +30,12 @@ def trace_plot(model: Model) -> str:
             axes = figure.add_subplot(rows, 2, number + 1)
             shown = np.arange(0, draws.shape[1], math.ceil(draws.shape[1] / _MOST_DRAWS))
             axes.plot(shown, draws[:, shown].T, linewidth=0.5, alpha=0.8)
-            axes.set_title(f"{_label(name)} (R-hat {min(r_hat(draws), 99):.2f})", loc="left", fontsize=9.5)
+            axes.set_title(
+                f"{plain_label(name)} (R-hat {min(r_hat(draws), 99):.2f})", loc="left", fontsize=9.5
+            )
             axes.set_xlabel("Draw" if number >= len(panels) - 2 else "")
 
-    return _svg(draw, 8.4, 0.3 + 1.4 * rows)
+    return drawn(draw, 8.4, 0.3 + 1.4 * rows)
 
 
 def trace_svg(model: Model) -> bytes:

@@ -7,7 +7,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 
-from app.maps.plots import _svg
+from app.maps.plots import drawn
 from app.models.residuals import ResidualVariogram, VariogramClass
 
 _MOST_CURVES = 4
@@ -52,7 +52,7 @@ def _draw_directions(axes: Axes, found: ResidualVariogram) -> None:
 
 def variogram_plot(found: ResidualVariogram, directional: bool = False) -> str:
     """As a data address."""
-    return _svg(lambda axes: (_draw_directions if directional else _draw_lags)(axes, found), 5.2)
+    return drawn(lambda axes: (_draw_directions if directional else _draw_lags)(axes, found), 5.2)
 
 
 def variogram_svg(found: ResidualVariogram, directional: bool = False) -> bytes:

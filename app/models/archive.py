@@ -8,15 +8,17 @@ import math
 import zipfile
 import zlib
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from app.errors import InputError
-from app.layers.recipe import FindLayer, Recipe
+from app.files import read_file
+from app.layers.recipe import FindLayer, Recipe, find_on_disk
 from app.models.encoding import Encoding
-from app.models.fitting import engine_work
+from app.models.engine_work import engine_work
 from app.models.model import Model
 from app.models.presets import preset_named
 from app.models.spec import ModelSpec
@@ -24,9 +26,9 @@ from app.models.stored import Stored, damaged, require, write_array
 from app.models.summary import ModelSummary, Monitor
 from app.tables.options import Layout
 from engine.covariance import SMOOTHNESS, Covariance, Form, Part
-from engine.posterior import Kriging, Posterior, SiteField
-from engine.presets.auto import EXACT_SITES
+from engine.posterior import KrigingName, Posterior, SiteField
 from engine.presets.lurk import EXACT_LIMIT
+from engine.presets.structure import EXACT_SITES
 from engine.transforms import Transform, TransformName
 
 FORMAT_VERSION = 1
@@ -68,7 +70,7 @@ class _Manifest(_Strict):
     n_points: int = Field(ge=1)
     n_knots: int = Field(ge=0, le=EXACT_SITES)
     neighbors: int = Field(ge=1, le=400)
-    kriging: Kriging
+    kriging: KrigingName
     extension: dict[str, Any] | None = None
     summary: ModelSummary
     monitors: list[Monitor] = Field(min_length=1)
@@ -148,6 +150,11 @@ def load_model(content: bytes, find_layer: FindLayer | None = None) -> Model:
     except np.linalg.LinAlgError:
         raise damaged("a covariance is singular") from None
     return model
+
+
+def open_model(path: Path) -> Model:
+    """A model file on this computer, which may name layers that are here too."""
+    return load_model(read_file(path), find_on_disk)
 
 
 def _stored(covariance: Covariance) -> list[_Part]:

@@ -13,13 +13,14 @@ from app.errors import InputError
 from app.models.encoding import WAVES, WEEKDAYS, Encoding, Term
 from app.models.spec import ModelSpec
 from app.tables.options import CovariateKind
+from engine.threads import each
 from engine.types import Floats
 
 MOST_LEVELS = 50
 MOST_TERMS = 2000
 _GIVES_AWAY = 0.99
 _SEASON_DAYS = 330
-_NO_HIERARCHY = ("mesa", "dnngp", "mobile")
+_CONSTANT = "it is constant"
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,6 @@ class Candidates:
 
 
 def check_names(spec: ModelSpec, kinds: Mapping[str, CovariateKind]) -> None:
-    if spec.penalty == "hierarchical" and spec.preset in _NO_HIERARCHY:
-        raise InputError(
-            f"The preset '{spec.preset}' has no penalty 'hierarchical'. Use 'variogram', 'lurk' or 'auto'."
-        )
     for key in ("covariates", "exclude", "always"):
         for name in getattr(spec, key) or ():
             if name not in kinds and not (key == "always" and name in spec.calendar):
@@ -61,8 +58,6 @@ def choose(
     names = [
         name for name in kinds if name not in spec.exclude and (spec.covariates is None or name in named)
     ]
-    if spec.preset == "local-kriging":
-        return Candidates(Encoding(terms=[], levels={}), {}, {})
     # Of identical columns, one that the spec names stays.
     names.sort(key=lambda name: name not in spec.always)
     dropped: dict[str, str] = {}
@@ -74,7 +69,7 @@ def choose(
         if column.is_empty():
             dropped[name] = "it is blank in every row"
         elif column.min() == column.max():
-            dropped[name] = "it is constant"
+            dropped[name] = _CONSTANT
         elif kinds[name] == "numeric":
             drafts.append(Term(source=name, kind="numeric"))
         else:
@@ -96,48 +91,49 @@ def choose(
             f"The covariates make {len(drafts):,} terms, over the limit of {MOST_TERMS:,}. Use 'exclude'."
         )
 
-    terms, seen = [], dict[bytes, str]()
     responses = [value, np.log(np.maximum(value, value[value > 0].min()))] if (value > 0).any() else [value]
-    for draft in drafts:
-        raw = draft.raw(covariates, time, levels)
-        known = ~np.isnan(raw)
-        present = raw[known]
-        if np.abs(present).max() > 1e150:
-            raise InputError(
-                f"'{draft.name}' has values beyond 1e150. Rescale or exclude it.", column=draft.source
-            )
-        fill = float(np.median(present) if draft.kind == "numeric" else present.mean())
-        filled = np.where(known, raw, fill)
-        scale, digest = float(filled.std()), hashlib.sha1(filled.data, usedforsecurity=False).digest()
-        if scale <= max(1e-12 * np.abs(present).max(), 1e-150):
-            dropped[draft.name] = "it is constant"
+    terms, seen = [], dict[bytes, str]()
+    for term, digest, fault in each(
+        lambda draft: _measured(
+            draft, draft.raw(covariates, time, levels), [] if draft.source in named else responses
+        ),
+        drafts,
+    ):
+        if fault == _CONSTANT or (fault and digest not in seen):
+            dropped[term.name] = fault
         elif digest in seen:
-            dropped[draft.name] = f"it is identical to '{seen[digest]}'"
-        elif (
-            draft.kind == "numeric"
-            and draft.source not in named
-            and _gives_away(present, [r[known] for r in responses])
-        ):
-            dropped[draft.name] = (
-                "it correlates above 0.99 with the readings; name it in 'covariates' to use it"
-            )
+            dropped[term.name] = f"it is identical to '{seen[digest]}'"
         else:
-            seen[digest] = draft.name
-            found = {
-                "fill": fill,
-                "center": filled.mean(),
-                "scale": scale,
-                "low": present.min(),
-                "high": present.max(),
-            }
-            terms.append(draft.model_copy(update={key: float(number) for key, number in found.items()}))
-            if draft.kind == "numeric":
-                fills[draft.source] = fill
+            seen[digest] = term.name
+            terms.append(term)
+            if term.kind == "numeric":
+                fills[term.source] = term.fill
     position = {name: k for k, name in enumerate(kinds)}
     terms.sort(key=lambda term: position.get(term.source, len(position)))
     if spec.penalty == "hierarchical":
         terms += _products(terms, covariates, time, levels)
     return Candidates(Encoding(terms=terms, levels=levels), dropped, fills)
+
+
+def _measured(draft: Term, raw: Floats, responses: list[Floats]) -> tuple[Term, bytes, str]:
+    """The term with its statistics, a digest of its values, and any reason of its own to leave it out."""
+    known = ~np.isnan(raw)
+    rows = slice(None) if known.all() else known
+    present = raw[rows]
+    low, high = float(present.min()), float(present.max())
+    if max(-low, high) > 1e150:
+        raise InputError(
+            f"'{draft.name}' has values beyond 1e150. Rescale or exclude it.", column=draft.source
+        )
+    fill = float(np.median(present) if draft.kind == "numeric" else present.mean())
+    filled = np.where(known, raw, fill)
+    scale, digest = float(filled.std()), hashlib.sha1(filled.data, usedforsecurity=False).digest()
+    if scale <= max(1e-12 * max(-low, high), 1e-150):
+        return draft, digest, _CONSTANT
+    if draft.kind == "numeric" and _gives_away(present, [response[rows] for response in responses]):
+        return draft, digest, "it correlates above 0.99 with the readings; name it in 'covariates' to use it"
+    found = {"fill": fill, "center": float(filled.mean()), "scale": scale, "low": low, "high": high}
+    return draft.model_copy(update=found), digest, ""
 
 
 def _products(

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from datetime import datetime, timedelta
 
 import numpy as np
 import polars as pl
 
 from app.models.candidates import Candidates
+from app.models.effects import effect, inflation_factors, shares_of
 from app.models.encoding import Encoding
+from app.models.presets import preset_named
 from app.models.spec import ModelSpec
 from app.models.summary import (
     CovarianceSummary,
@@ -19,6 +20,7 @@ from app.models.summary import (
     SuspectMonitor,
     SuspectReading,
 )
+from app.models.times import moment, stamp
 from app.tables.options import Layout
 from engine.diagnostics import explained_share
 from engine.posterior import Fit, Posterior
@@ -42,10 +44,6 @@ class Fitted:
     fit: Fit
 
 
-def moment(days: float) -> datetime:
-    return datetime(1970, 1, 1) + timedelta(seconds=round(days * 86400))
-
-
 def monitors_of(core: pl.DataFrame) -> list[Monitor]:
     sites = core.group_by("x", "y").agg(
         pl.col("site_id").min(), n=pl.len(), mean=pl.col("value").mean().round_sig_figs(9)
@@ -67,7 +65,7 @@ def summarize(
         "noise": posterior.covariance.nugget,
     }
     dates = [moment(core["time"][at]).date() for at in (0, -1)] if fitted.layout.has_time else [None, None]
-    shift = sum(effect.coefficient * term.center for effect, term in zip(effects, kept.terms, strict=True))
+    shift = sum(one.coefficient * term.center for one, term in zip(effects, kept.terms, strict=True))
     wild = core.filter(fitted.suspects.wild)
     summary = ModelSummary(
         preset=fitted.spec.preset,
@@ -80,7 +78,7 @@ def summarize(
         start=dates[0],
         end=dates[1],
         intercept=posterior.coefficients[0] - shift,
-        coefficients={effect.name: effect.coefficient for effect in effects},
+        coefficients={one.name: one.coefficient for one in effects},
         effects=effects,
         needs=needs,
         n_candidates=len(fitted.candidates.encoding.terms),
@@ -102,13 +100,15 @@ def summarize(
             ],
             nugget=posterior.covariance.nugget,
         ),
-        variance_shares={name: variance / sum(variances.values()) for name, variance in variances.items()},
+        variance_shares=shares_of(variances),
         log_likelihood=fit.log_likelihood,
         converged=fit.converged,
         at_bounds=list(fit.at_bounds),
         n_suspect_readings=wild.height,
         suspect_readings=[
-            SuspectReading(site_id=row["site_id"], time=_stamp(row.get("time")), value=row["value"])
+            SuspectReading(
+                site_id=row["site_id"], time=stamp(row["time"]) if "time" in row else None, value=row["value"]
+            )
             for row in wild.head(_LISTED).iter_rows(named=True)
         ],
         suspect_monitors=[
@@ -127,25 +127,11 @@ def summarize(
     return summary.model_copy(update={"warnings": warnings})
 
 
-def _stamp(days: float | None) -> str | None:
-    return None if days is None else moment(days).isoformat().removesuffix("T00:00:00")
-
-
 def _effects(posterior: Posterior, kept: Encoding, transform: Transform) -> list[Effect]:
-    terms = posterior.design[:, 1:] - posterior.design[:, 1:].mean(axis=0)
-    gram = terms.T @ terms
-    spread = np.sqrt(np.maximum(np.diag(gram), 1e-300))
-    inflation = np.diag(np.linalg.inv(gram / np.outer(spread, spread) + 1e-10 * np.eye(len(gram))))
+    inflation = inflation_factors(posterior.design[:, 1:])
     errors = np.sqrt(np.maximum(np.diag(posterior.uncertainty), 0))
     return [
-        Effect(
-            name=term.name,
-            coefficient=beta / term.scale,
-            standard_error=error / term.scale,
-            standardized=beta,
-            percent_per_sd=100 * math.expm1(min(beta, 100)) if transform.name == "log" else None,
-            vif=vif,
-        )
+        effect(term.name, beta / term.scale, error / term.scale, beta, vif, transform.name)
         for term, beta, error, vif in zip(
             kept.terms, posterior.coefficients[1:], errors[1:], inflation, strict=False
         )
@@ -182,7 +168,11 @@ def common_warnings(summary: ModelSummary, posterior: Posterior) -> list[str]:
         )
     if summary.start is not None and np.ptp(posterior.points[:, -1]) == 0:
         found.append("All readings are of one time, so the model knows nothing of other days.")
-    if summary.preset != "lur" and posterior.extension is None and _looks_like_noise(posterior):
+    if (
+        preset_named(summary.preset).has_field
+        and posterior.extension is None
+        and _looks_like_noise(posterior)
+    ):
         found.append(
             "The readings show almost no correlation in space or time, as with white noise. "
             "Predictions will be close to the trend."

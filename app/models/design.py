@@ -8,7 +8,7 @@ import numpy as np
 
 from app.errors import InputError
 from app.models.design_places import Locator, Places, Routes
-from app.models.fitting import engine_work
+from app.models.engine_work import engine_work
 from app.models.model import Model
 from app.models.options.design import DesignOptions, DesignReport, Network, NextSite
 from app.tables import LimitError, ReadOptions, Source, TableLimits

@@ -9,6 +9,7 @@ import polars as pl
 from pydantic import BaseModel, ConfigDict, Field
 
 from app.tables.options import CovariateKind
+from engine.threads import in_chunks
 from engine.types import Bools, Floats, Ints
 
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
@@ -16,6 +17,7 @@ WAVES = ("sin_1", "cos_1", "sin_2", "cos_2")
 _YEAR = 365.2425
 _MARGIN = 0.1
 _ABSURD = 1e8
+_BLOCK_CELLS = 2**17
 
 
 class Term(BaseModel):
@@ -125,18 +127,30 @@ class Encoding(BaseModel):
             terms=terms, levels={name: known for name, known in self.levels.items() if name in used}
         )
 
-    def design(self, covariates: pl.DataFrame, time: Floats) -> Design:
-        n = len(time)
-        columns = np.ones((1 + len(self.terms), n))
-        imputed, beyond, absurd = np.zeros((3, n), bool)
-        for column, term in zip(columns[1:], self.terms, strict=True):
-            values = term.raw(covariates, time, self.levels)
+    def design(self, covariates: pl.DataFrame, time: Floats, out: Floats | None = None) -> Design:
+        """`out` is where the matrix is to go."""
+        raw = [term.raw(covariates, time, self.levels) for term in self.terms]
+        fill, center, scale, low, high = (
+            np.array([getattr(term, key) for term in self.terms])[:, None]
+            for key in ("fill", "center", "scale", "low", "high")
+        )
+        numeric = np.array([term.kind == "numeric" for term in self.terms], bool)[:, None]
+        margin = np.where(numeric, _MARGIN * (high - low), np.inf)
+        matrix = np.empty((len(time), 1 + len(raw))) if out is None else out
+        imputed, beyond, absurd = np.zeros((3, len(time)), bool)
+
+        def work(rows: slice) -> None:
+            """A block of rows stays in the cache while it is turned from columns into rows."""
+            values = np.array([column[rows] for column in raw]).reshape(len(raw), rows.stop - rows.start)
             blank = np.isnan(values)
-            imputed |= blank
+            imputed[rows] = blank.any(axis=0)
+            beyond[rows] = ((values < low - margin) | (values > high + margin)).any(axis=0)
+            np.copyto(values, fill, where=blank)
             with np.errstate(over="ignore"):
-                column[:] = (np.where(blank, term.fill, values) - term.center) / term.scale
-            if term.kind == "numeric":
-                margin = _MARGIN * (term.high - term.low)
-                beyond |= (values < term.low - margin) | (values > term.high + margin)
-                absurd |= np.abs(column) > _ABSURD
-        return Design(np.ascontiguousarray(columns.T), imputed, beyond, absurd)
+                values -= center
+                values /= scale
+            absurd[rows] = ((np.abs(values) > _ABSURD) & numeric).any(axis=0)
+            matrix[rows, 0], matrix[rows, 1:] = 1.0, values.T
+
+        in_chunks(work, len(time), max(_BLOCK_CELLS // (1 + len(raw)), 256))
+        return Design(matrix, imputed, beyond, absurd)

@@ -13,18 +13,18 @@ from scipy import sparse
 
 from app.errors import InputError
 from app.models.answers import Answers, blank_answers, part_rows, spread
-from app.models.fitting import engine_work
+from app.models.engine_work import engine_work
 from app.models.model import Model
 from app.models.parts import (
     LARGEST_GROUP,
     ROW,
-    as_dates,
     assign_parts,
     parts_of,
     prefixed,
     unprefixed,
 )
 from app.models.spec import ExposureOptions
+from app.models.times import as_dates
 from app.models.windows import days_at_home, windows_of
 from app.tables.rows import Cohort
 from engine.types import Progress, silent, span

@@ -6,6 +6,7 @@ import polars as pl
 from app.tables.options import Layout
 from engine.geometry.monitors import Monitors
 from engine.geometry.places import EARTH_RADIUS_KM, on_sphere
+from engine.threads import in_chunks
 from engine.types import Bools, Floats
 
 _DIRECTIONS = 24
@@ -35,12 +36,17 @@ class Extent:
         self.hours = _hours_covered(monitors.times)
 
     def excludes(self, points: Floats) -> Bools:
+        return np.concatenate(
+            [np.empty(0, bool), *in_chunks(lambda rows: self._excludes(points[rows]), len(points), 8192)]
+        )
+
+    def _excludes(self, points: Floats) -> Bools:
         day = np.floor(points[:, -1])
         return (
-            (points[:, :-1] @ self.directions > self.limits).any(axis=1)
+            np.greater(self.directions.T @ points[:, :-1].T, self.limits[:, None]).any(axis=0)
             | (day < self.start)
             | (day > self.end)
-            | ~self.hours[(points[:, -1] % 1 * 24).astype(np.int64) % 24]
+            | ~self.hours[((points[:, -1] - day) * 24).astype(np.int64) % 24]
         )
 
 

@@ -1,7 +1,5 @@
 """Fits a model: readings and a spec in, a model with its summary out."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -9,11 +7,13 @@ import polars as pl
 
 from app.errors import InputError
 from app.layers.recipe import Recipe
-from app.models.candidates import MOST_TERMS, check_names, choose
+from app.models.candidates import MOST_TERMS, Candidates, check_names, choose
 from app.models.describing import Fitted, monitors_of, summarize
 from app.models.encoding import Encoding
+from app.models.engine_work import engine_work
 from app.models.extent import points_of
 from app.models.model import Model
+from app.models.ordering import canonical_order
 from app.models.presets import preset_named
 from app.models.presets.contract import Checkpoint, Problem
 from app.models.spec import ModelSpec
@@ -24,21 +24,10 @@ from engine.posterior import Posterior
 from engine.presets.scale import choose_transform
 from engine.presets.settings import Settings
 from engine.screening import Suspects, screen
-from engine.threads import serial_blas
 from engine.transforms import Transform
-from engine.types import EngineError, Floats, Progress, silent, span
+from engine.types import Floats, Progress, silent, span
 
 FEWEST_READINGS = 10
-
-
-@contextmanager
-def engine_work() -> Iterator[None]:
-    """Surrounds every call of the engine, whose refusals become the application's."""
-    try:
-        with serial_blas():
-            yield
-    except EngineError as error:
-        raise InputError(str(error)) from None
 
 
 def check_spec(spec: ModelSpec, layout: Layout, recipe: Recipe | None = None) -> None:
@@ -48,10 +37,6 @@ def check_spec(spec: ModelSpec, layout: Layout, recipe: Recipe | None = None) ->
     if recipe and (twice := [name for name in recipe.names if name in layout.covariates]):
         raise InputError(
             f"'{twice[0]}' is both a column and a layer's covariate. Give the layer another 'name'."
-        )
-    if spec.covariance == "gneiting" and spec.preset in ("lur", "mesa", "variogram", "mobile"):
-        raise InputError(
-            f"The preset '{spec.preset}' cannot take Gneiting's covariance. Use 'auto', 'lurk' or 'dnngp'."
         )
     if check := preset_named(spec.preset).check:
         check(spec, layout)
@@ -64,8 +49,8 @@ def memory_needed(n_rows: int, n_sites: int, n_covariates: int, spec: ModelSpec)
     columns = 2 + (n_covariates if spec.covariates is None else len(spec.covariates))
     if spec.penalty == "hierarchical":
         columns = min(columns**2, MOST_TERMS)
-    per_row = 400 + 64 * columns + (0 if spec.preset == "lur" else 70 * spec.neighbors)
-    more = preset_named(spec.preset).memory
+    preset = preset_named(spec.preset)
+    per_row, more = 400 + 64 * columns + 70 * spec.neighbors * preset.has_field, preset.memory
     return 300_000_000 + n_rows * per_row + 200 * columns**2 + (more(n_rows, n_sites, spec) if more else 0)
 
 
@@ -74,14 +59,7 @@ def prepared(observations: Observations, spec: ModelSpec) -> Observations:
     if prepare := preset_named(spec.preset).prepare:
         observations = prepare(observations, spec)
     order = canonical_order(observations.core)
-    return observations if order.is_sorted() else some_rows(observations, order)
-
-
-def some_rows(observations: Observations, rows: pl.Series) -> Observations:
-    covariates = (
-        observations.covariates[rows] if observations.covariates.width else pl.DataFrame(height=len(rows))
-    )
-    return replace(observations, core=observations.core[rows], covariates=covariates)
+    return observations if order.is_sorted() else observations.take(order)
 
 
 def settings_of(spec: ModelSpec, encoding: Encoding) -> Settings:
@@ -110,7 +88,7 @@ def fit_model(
 
     With `start`, the estimation begins at that earlier fit's parameters.
     """
-    recipe, layout = recipe or Recipe(), observations.layout
+    recipe, layout, preset = recipe or Recipe(), observations.layout, preset_named(spec.preset)
     if spec.layers and not recipe:
         raise InputError("The spec names layers, but they were not loaded.")
     check_spec(spec, layout, recipe)
@@ -122,8 +100,12 @@ def fit_model(
     points, value = points_of(core, layout), core["value"].to_numpy()
     progress(0.03, "Encoding covariates")
     with engine_work():
-        candidates = choose(covariates, layout.covariates | recipe.kinds, points[:, -1], value, spec)
-        columns = np.column_stack([value, candidates.encoding.design(covariates, points[:, -1]).matrix])
+        candidates = Candidates(Encoding(terms=[], levels={}), {}, {})
+        if preset.has_covariates:
+            candidates = choose(covariates, layout.covariates | recipe.kinds, points[:, -1], value, spec)
+        columns = np.empty((len(value), 2 + len(candidates.encoding.terms)))
+        columns[:, 0] = value
+        candidates.encoding.design(covariates, points[:, -1], out=columns[:, 1:])
         settings = settings_of(spec, candidates.encoding)
         settings = replace(settings, known=None if like is None else like.posterior, start=start)
         if spec.penalty == "hierarchical":
@@ -135,13 +117,11 @@ def fit_model(
         if np.ptp(columns[:, 0]) == 0:
             raise InputError(f"Under the transform '{transform.name}' all readings are equal. Use 'none'.")
         suspects = Suspects.none(len(value))
-        if spec.preset == "auto" and spec.screen:
+        if preset.screens and spec.screen:
             progress(0.1, "Looking for wild readings and broken monitors")
             suspects = screen(points, columns)
         rows = core, covariates, candidates.encoding, transform, points, columns, suspects.extra
-        fit = preset_named(spec.preset).fit(
-            Problem(spec, layout, *rows, settings, checkpoint), span(progress, 0.12, 0.98)
-        )
+        fit = preset.fit(Problem(spec, layout, *rows, settings, checkpoint), span(progress, 0.12, 0.98))
         kept = candidates.encoding.only(fit.kept[1:] - 1)
         recipe = recipe.only(kept.sources)
         fitted = Fitted(
@@ -149,15 +129,9 @@ def fit_model(
         )
         needs = [name for name in kept.sources if name not in recipe.names]
         summary = summarize(fitted, kept, needs, notes, list(computed.warnings))
-        if describe := preset_named(spec.preset).describe:
-            summary = describe(summary, fit.posterior, kept)
+        if preset.describe:
+            summary = preset.describe(summary, fit.posterior, kept)
     return Model(spec, layout, transform, kept, recipe, fit.posterior, summary, monitors_of(core))
-
-
-def canonical_order(core: pl.DataFrame) -> pl.Series:
-    return core.select(
-        pl.arg_sort_by(*(key for key in ("time", "x", "y", "value") if key in core.columns))
-    ).to_series()
 
 
 def _check_readings(core: pl.DataFrame, spec: ModelSpec) -> None:

@@ -1,19 +1,19 @@
 """Which readings each fold of a validation holds out, and which it may learn from."""
 
 from dataclasses import dataclass
+from typing import get_args
 
 import numpy as np
 import polars as pl
 
 from app.errors import InputError
 from app.models.extent import points_of
-from app.models.spec import ValidationSpec
+from app.models.presets import preset_named
+from app.models.spec import PresetName, ValidationSpec
 from app.tables.options import Layout
 from engine.geometry.places import distinct
 from engine.mobile.lagged import MINUTE, SLACK
 from engine.types import Bools, Floats, Ints
-
-_BY_HORIZON = ("mobile", "lurk", "lurk-local", "local-kriging", "lur")
 
 
 @dataclass(frozen=True)
@@ -86,10 +86,10 @@ def make_folds(core: pl.DataFrame, layout: Layout, spec: ValidationSpec) -> Fold
 
 def _longest_horizon(time: Floats, spec: ValidationSpec) -> float:
     """A fold is fitted to readings at least this much older than any that it forecasts."""
-    if others := [one.preset for one in spec.candidates if one.preset not in _BY_HORIZON]:
+    if others := [one.preset for one in spec.candidates if not preset_named(one.preset).by_horizon]:
+        able = [name for name in get_args(PresetName) if preset_named(name).by_horizon]
         raise InputError(
-            f"The scheme 'horizon' is for the presets {', '.join(_BY_HORIZON)}. "
-            f"For '{others[0]}', use 'forecast'."
+            f"The scheme 'horizon' is for the presets {', '.join(able)}. For '{others[0]}', use 'forecast'."
         )
     longest = max(horizons_of(time, spec))
     if longest * MINUTE >= np.ptp(time) / 2:

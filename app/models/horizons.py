@@ -13,19 +13,18 @@ from pydantic import BaseModel, Field
 
 from app.errors import InputError
 from app.models.answers import Answers
-from app.models.describing import moment
-from app.models.fitting import engine_work, some_rows
+from app.models.engine_work import engine_work
 from app.models.folds import horizons_of
 from app.models.model import Model
 from app.models.options.update import UpdateOptions
-from app.models.scores import judge
+from app.models.scores import fold_transforms, judge
 from app.models.spec import Reporting, ValidationSpec
+from app.models.times import moment
 from app.models.tracks import tracks_of
 from app.models.updating import update_model
 from app.tables import Layout, Observations
 from engine.mobile.field import Mobile, forecasting
 from engine.mobile.lagged import MINUTE, SLACK
-from engine.transforms import Transform
 from engine.types import Bools, Floats, Ints
 
 
@@ -64,13 +63,13 @@ def forecasts(
     lasting = isinstance(own, Mobile) and own.kind == "S"
     if not lasting:
         so_far = pl.Series((time >= first) & (time <= time[held].max())).arg_true()
-        model = update_model(model, some_rows(observations, so_far), UpdateOptions())
+        model = update_model(model, observations.take(so_far), UpdateOptions())
     models = [
         model if lasting else replace(model, posterior=forecasting(model.posterior, minutes * MINUTE))
         for minutes in horizons_of(time, spec)
     ]
     table = held_out(models[0], observations, held)
-    test = some_rows(observations, table["row"])
+    test = observations.take(table["row"])
     covariates = pl.DataFrame([test.covariates[name] for name in model.covariates])
     for k, ahead in enumerate(models):
         answers = table
@@ -132,16 +131,11 @@ def horizon_scores(
     return scores, refits
 
 
-def _transform(fold: pl.DataFrame) -> Transform:
-    return Transform(fold["transform"][0], fold["floor"][0])
-
-
 def _judged(fold: pl.DataFrame, k: int, level: float) -> pl.DataFrame:
     value, mu, sigma = (fold[name].to_numpy() for name in ("value", f"mu_{k}", f"sigma_{k}"))
     if not np.isfinite(mu).all():
         raise InputError("Some forecasts overflowed. Look for extreme values among the covariates.")
-    transform = _transform(fold)
-    scored = replace(transform, floor=fold["least"][0]) if transform.name == "sqrt" else transform
+    transform, scored = fold_transforms(fold)
     one = judge(value, mu, sigma, scored, level)
     error = mu - transform.forward(value)
     return pl.DataFrame(
@@ -150,7 +144,7 @@ def _judged(fold: pl.DataFrame, k: int, level: float) -> pl.DataFrame:
 
 
 def _persisted(fold: pl.DataFrame, last: Floats) -> pl.DataFrame:
-    value, forward = fold["value"].to_numpy(), _transform(fold).forward
+    value, forward = fold["value"].to_numpy(), fold_transforms(fold)[0].forward
     error = forward(last) - forward(value)
     return pl.DataFrame({"value": value, "predicted": last, "error": error, "crps": np.abs(last - value)})
 

@@ -46,10 +46,14 @@ class Model:
     def extent(self) -> Extent:
         return Extent(self.predictor.monitors)
 
+    @cached_property
+    def is_subdaily(self) -> bool:
+        """Whether some day has readings at several times. One a day, at any hour, stands for its day."""
+        return bool((np.diff(np.floor(self.predictor.monitors.times)) == 0).any())
+
     def require_daily(self) -> None:
         """Refuse to answer for whole days from readings at finer times, where a date would mean midnight."""
-        times = self.predictor.monitors.times
-        if len(np.unique(np.floor(times))) < len(times):
+        if self.is_subdaily:
             raise InputError(
                 "This model was fitted to readings finer than a day, so it cannot give daily values. "
                 'Give each target a time, or fit again with the reading option "aggregate": "day".'
@@ -60,6 +64,5 @@ class Model:
         """About how much memory it holds once it has predicted, search trees and all."""
         posterior = self.posterior
         own = posterior.extension.arrays().values() if posterior.extension else ()
-        return 4 * sum(array.nbytes for array in (posterior.design, posterior.uncertainty, *own)) + 500 * len(
-            posterior.points
-        )
+        arrays = sum(array.nbytes for array in (posterior.design, posterior.uncertainty, *own))
+        return 4 * arrays + 500 * len(posterior.points)

@@ -50,7 +50,3 @@ def prefixed(frame: pl.DataFrame, prefix: str) -> list[pl.Series]:
 
 def unprefixed(frame: pl.DataFrame, prefix: str) -> pl.DataFrame:
     return pl.DataFrame([c.alias(c.name.removeprefix(prefix)) for c in frame if c.name.startswith(prefix)])
-
-
-def as_dates(days: pl.Expr) -> pl.Expr:
-    return days.floor().cast(pl.Int32).cast(pl.Date)

@@ -5,6 +5,7 @@ range of dates stays folded, as `time` and a count of `days`, until the part is 
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -12,19 +13,19 @@ from scipy import sparse
 
 from app.errors import InputError
 from app.models.answers import NUMBERS, Answers, blank_answers, part_rows, spread
-from app.models.fitting import engine_work
+from app.models.engine_work import engine_work
 from app.models.model import Model
 from app.models.parts import (
     LARGEST_GROUP,
     PART_ROWS,
     ROW,
-    as_dates,
     assign_parts,
     parts_of,
     prefixed,
     unprefixed,
 )
 from app.models.spec import PredictOptions
+from app.models.times import as_dates, as_instants
 from app.tables import date_to_days
 from app.tables.rows import Targets
 from engine.types import Progress, silent, span
@@ -48,15 +49,22 @@ def count_rows(targets: Targets, options: PredictOptions) -> int:
 def predict(
     model: Model, targets: Targets, options: PredictOptions, progress: Progress = silent
 ) -> pl.DataFrame:
+    """The caller's columns join the answers only at the end, since a wide table is costly to cut and sort."""
     total, done, results = max(count_rows(targets, options), 1), 0, []
-    for part in split(model, targets, options):
+    by_row, days = options.average_by is None, _day_count(options)
+    bare = replace(targets, original=pl.DataFrame(height=targets.core.height)) if by_row else targets
+    for part in split(model, bare, options):
         size = int(part["days"].sum())
         results.append(
             predict_part(model, part, options, span(progress, done / total, (done + size) / total))
         )
         done += size
     table = pl.concat(results)
-    return (table.sort(ROW) if len(results) > 1 else table).drop(ROW)
+    if len(results) > 1:
+        table = table.sort(ROW)
+    if by_row and targets.original.width:
+        table = _beside(targets.original[table[ROW] // days] if days > 1 else targets.original, table)
+    return table.drop(ROW)
 
 
 def split(model: Model, targets: Targets, options: PredictOptions) -> Iterator[pl.DataFrame]:
@@ -229,7 +237,7 @@ def _by_row(model: Model, part: pl.DataFrame, options: PredictOptions, progress:
         answers = Answers(model, usable, covariates, options, options.method, progress).for_rows()
     dates = [] if options.start_date is None else part.select(_PERIODS["time"]).get_columns()
     if options.ahead_minutes is not None:
-        dates = [(part["time"] * 86_400_000).round().cast(pl.Int64).cast(pl.Datetime("ms"))]
+        dates = part.select(as_instants(pl.col("time"))).get_columns()
     ours = pl.DataFrame([*dates, *spread(answers, part["problem"], model.layout.unit), part[ROW]])
     return _beside(unprefixed(part, _GIVEN), ours)
 

@@ -5,12 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from app.errors import InputError
 from app.models.extent import points_of
 from app.models.model import Model
 from app.tables import Observations, append_observations
-from app.tables.cells.text import as_text
-from app.tables.covariates import lacking, locate_covariates
 from engine.conditioning import readings_of
 from engine.geometry.monitors import PlaceFinder
 from engine.geometry.places import at_time_zero
@@ -77,19 +74,3 @@ def conformed(model: Model, new: Observations) -> tuple[Observations, list[str]]
         core = core.with_columns(new.core["instrument"])
     layout = both.layout.model_copy(update={"covariates": new.layout.covariates})
     return Observations(core, new.covariates, layout, new.report), list(both.warnings)
-
-
-def needed_covariates(model: Model, rows: Observations) -> list[pl.Series]:
-    """Those that the model kept, under its names and types."""
-    columns = locate_covariates(model.covariates, rows.covariates.columns)
-    if absent := [name for name in model.covariates if name not in columns]:
-        raise lacking(absent, "the new readings", "model")
-    typed = []
-    for name, column in columns.items():
-        cells = rows.covariates[column].alias(name)
-        if model.layout.covariates[name] == "categorical":
-            cells = as_text(cells)
-        elif cells.dtype == pl.String and cells.count():
-            raise InputError(f"'{column}' holds text, where the model was fitted to numbers.", column=column)
-        typed.append(cells)
-    return typed

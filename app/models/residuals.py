@@ -5,7 +5,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from pydantic import BaseModel, Field
 
-from app.models.fitting import engine_work
+from app.models.engine_work import engine_work
 from app.models.model import Model
 from app.models.options.variogram import ClassOptions
 from engine.mobile.field import Mobile

@@ -1,9 +1,10 @@
 """Scores of held-out predictions. Lower is better for RMSE, CRPS and the log score."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import polars as pl
 from pydantic import BaseModel, Field
 from scipy.special import ndtr, ndtri
 
@@ -96,6 +97,11 @@ def difference(
         change = change / max(math.sqrt(first.mean()) + math.sqrt(second.mean()), 1e-300)
     sums = np.bincount(np.unique(cluster, return_inverse=True)[1], change - change.mean())
     count = len(sums)
-    return float(change.mean()), math.sqrt(np.sum(sums**2) * count / (count - 1)) / len(
-        change
-    ) if count > 1 else None
+    error = math.sqrt(np.sum(sums**2) * count / (count - 1)) / len(change) if count > 1 else None
+    return float(change.mean()), error
+
+
+def fold_transforms(fold: pl.DataFrame) -> tuple[Transform, Transform]:
+    """That of a fold's model, and the one to `judge` by: under sqrt the density is infinite at zero."""
+    transform = Transform(fold["transform"][0], fold["floor"][0])
+    return transform, replace(transform, floor=fold["least"][0]) if transform.name == "sqrt" else transform

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from scipy.spatial import KDTree
 
 from app.errors import InputError
 from app.layers.layer import Layer
@@ -86,6 +85,8 @@ def segments(vertices: Floats, path: Ints, length_km: float) -> tuple[Floats, Fl
 
 def nearest_segment(places: Floats, middles: Floats, ends: Floats) -> tuple[Ints, Floats]:
     """The segment that passes closest, whose middle may not be the closest; and how close."""
+    from scipy.spatial import KDTree  # slow to import
+
     count = min(12, len(middles))
     tried = KDTree(middles).query(places, count)[1].reshape(len(places), count)
     best, least = tried[:, 0].copy(), np.full(len(places), np.inf)

@@ -11,6 +11,7 @@ from app.models.options.mesa import MesaOptions
 from app.models.options.mobile import MobileOptions
 from app.models.options.variogram import VariogramOptions
 from app.validated import validated
+from engine.covariance import CovarianceName
 
 PresetName = Literal[
     "auto", "lurk", "lur", "local-kriging", "lurk-local", "exact", "mesa", "variogram", "dnngp", "mobile"
@@ -40,7 +41,7 @@ class ModelSpec(BaseModel):
     lambda_rule: Literal["min", "one_se"] = Field(
         "min", description="The least cross-validated error, or the sparsest model within one SE of it."
     )
-    covariance: Literal["exponential", "matern15", "matern25", "gneiting"] = Field(
+    covariance: CovarianceName = Field(
         "exponential",
         description="The correlation function: Matern of smoothness 0.5, 1.5 or 2.5, or Gneiting's "
         "non-separable one. Under `dnngp` the form is always Gneiting's.",

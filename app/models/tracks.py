@@ -7,6 +7,8 @@ import polars as pl
 
 from app.errors import InputError
 from app.models.extent import points_of
+from app.models.ordering import numbered
+from app.models.times import milliseconds
 from app.tables import Layout, Observations
 from engine.types import Ints
 
@@ -14,16 +16,10 @@ _FASTEST_KM_PER_DAY = 400 * 24
 _POSITION_ERROR_KM = 0.05
 
 
-def _numbered(core: pl.DataFrame, keys: list[str]) -> Ints:
-    if not keys:
-        return np.zeros(core.height, np.int64)
-    return core.select(pl.struct(keys).rank("dense") - 1).to_series().to_numpy().astype(np.int64)
-
-
 def vehicles_of(core: pl.DataFrame, layout: Layout) -> Ints | None:
     """A number for each row's instrument; or None if an instrument is often in two places at once."""
     vehicle, points = (
-        _numbered(core, ["instrument"] * ("instrument" in core.columns)),
+        numbered(core, ["instrument"] * ("instrument" in core.columns)),
         points_of(core, layout),
     )
     order = np.lexsort((*points.T, vehicle))
@@ -36,7 +32,7 @@ def tracks_of(core: pl.DataFrame, layout: Layout) -> Ints:
     """A number for each row's vehicle or, for monitors that stand still, for its site and instrument."""
     vehicle = vehicles_of(core, layout)
     keys: list[str] = [key for key in ("instrument", "x", "y") if key in core.columns]
-    return _numbered(core, keys) if vehicle is None else vehicle
+    return numbered(core, keys) if vehicle is None else vehicle
 
 
 def block_medians(observations: Observations, seconds: float) -> Observations:
@@ -51,7 +47,7 @@ def block_medians(observations: Observations, seconds: float) -> Observations:
             "Block medians are taken within each vehicle, and these readings seem to mix several. Name their "
             'column, as in {"columns": {"instrument": "car"}}, or leave out \'block_seconds\'.'
         )
-    ticks = (pl.col("time") * 86_400_000).round().cast(pl.Int64)
+    ticks = milliseconds(pl.col("time"))
     length = round(seconds * 1000)
     blocks = (
         core.with_row_index()
@@ -63,8 +59,5 @@ def block_medians(observations: Observations, seconds: float) -> Observations:
         .agg(pl.col("index").first(), pl.col("value").median())
         .sort("index")
     )
-    rows = blocks["index"]
-    covariates = (
-        observations.covariates[rows] if observations.covariates.width else pl.DataFrame(height=len(rows))
-    )
-    return replace(observations, core=core[rows].with_columns(blocks["value"]), covariates=covariates)
+    middles = observations.take(blocks["index"])
+    return replace(middles, core=middles.core.with_columns(blocks["value"]))

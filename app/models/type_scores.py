@@ -8,12 +8,12 @@ monitors.
 import math
 
 import numpy as np
-import polars as pl
 from pydantic import BaseModel, Field
 
-from app.models.describing import moment
+from app.models.ordering import site_numbers
 from app.models.site_types import types_of_sites
 from app.models.spec import ValidationSpec
+from app.models.times import stamp
 from app.tables.rows import Observations
 from engine.mesa.basis import long_running
 from engine.types import Floats, Ints
@@ -48,7 +48,7 @@ class TypeScorer:
 
     def __init__(self, observations: Observations, spec: ValidationSpec) -> None:
         core = observations.core
-        self.site = core.select(pl.struct("x", "y").rank("dense") - 1).to_series().to_numpy().astype(np.int64)
+        self.site = site_numbers(core)
         self.value = core["value"].to_numpy()
         self.time = core["time"].to_numpy() if observations.layout.has_time else np.zeros(core.height)
         self.names: tuple[str, ...] = ("all",)
@@ -73,9 +73,7 @@ class TypeScorer:
             long_term=_explained(*means),
             detrended=_explained(*departures) if known.any() and np.ptp(self.time) else None,
             campaigns={
-                moment(at).isoformat().removesuffix("T00:00:00"): _explained(
-                    observed[time == at], predicted[time == at]
-                )
+                stamp(at): _explained(observed[time == at], predicted[time == at])
                 for at in (times.tolist() if 1 < len(times) <= _MOST_CAMPAIGNS else ())
             },
         )

@@ -10,15 +10,18 @@ from app.errors import InputError
 from app.layers.recipe import Recipe
 from app.models.candidates import Candidates
 from app.models.describing import Fitted, common_warnings, monitors_of, summarize
+from app.models.engine_work import engine_work
 from app.models.extent import points_of
-from app.models.fitting import canonical_order, engine_work, fit_model, prepared, settings_of, some_rows
+from app.models.fitting import fit_model, prepared, settings_of
 from app.models.model import Model
 from app.models.options.update import UpdateOptions
+from app.models.ordering import canonical_order
 from app.models.presets import preset_named
 from app.models.presets.contract import Checkpoint, Problem
-from app.models.remembered import Remembered, conformed, needed_covariates
+from app.models.remembered import Remembered, conformed
 from app.models.summary import ModelSummary
 from app.tables import Observations
+from app.tables.covariates import covariates_like
 from engine.conditioning import conditioned
 from engine.posterior import Fit, Posterior
 from engine.presets.lurk import EXACT_LIMIT
@@ -51,7 +54,7 @@ def update_model(
         times, earlier_times = observations.core["time"].to_numpy(), earlier.core["time"].to_numpy()
         start = max(times.max(), earlier_times.max()) - options.window_days + 1e-9
         observations, recent = (
-            some_rows(observations, pl.Series(times > start).arg_true()),
+            observations.take(pl.Series(times > start).arg_true()),
             earlier_times > start,
         )
         if not observations.core.height:
@@ -143,7 +146,9 @@ def _encoded(
     """The rows, and their columns as the model encodes them."""
     core = rows.core
     computed = model.recipe.compute(core, rows.layout, progress)
-    covariates = pl.DataFrame([*needed_covariates(model, rows), *computed.covariates])
+    kinds = {name: model.layout.covariates[name] for name in model.covariates}
+    given = covariates_like(kinds, rows.covariates, "the new readings", "model")
+    covariates = pl.DataFrame([*given, *computed.covariates])
     time = core["time"].to_numpy() if rows.layout.has_time else np.zeros(core.height)
     design, value = model.encoding.design(covariates, time), core["value"].to_numpy()
     if (absurd := design.absurd | (np.abs(value) > 1e50)).any():
@@ -162,7 +167,7 @@ def _encoded(
 
 def _suspects(model: Model, core: pl.DataFrame, points: Floats, columns: Floats) -> Suspects:
     """Screens all the readings again. A monitor whose level the fit found to be off keeps its low weight."""
-    if not (model.spec.preset == "auto" and model.spec.screen):
+    if not (preset_named(model.spec.preset).screens and model.spec.screen):
         return Suspects.none(core.height)
     suspects, before, places = screen(points, columns), model.posterior, []
     offset = {one.site_id for one in model.summary.suspect_monitors if one.reason.startswith("its level")}

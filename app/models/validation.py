@@ -7,10 +7,12 @@ from scipy import sparse
 from app.errors import InputError
 from app.layers.recipe import Recipe
 from app.models.answers import Answers
-from app.models.fitting import check_spec, engine_work, fit_model, prepared, some_rows
+from app.models.engine_work import engine_work
+from app.models.fitting import check_spec, fit_model, prepared
 from app.models.folds import make_folds
 from app.models.horizons import forecasts
 from app.models.model import Model
+from app.models.ordering import site_numbers
 from app.models.parts import PART_ROWS
 from app.models.site_types import check_type_column
 from app.models.spec import Reporting, ValidationSpec
@@ -71,7 +73,7 @@ def run_fold(
     for done, fold in enumerate(wanted):
         step = span(progress, done / len(wanted), (done + 0.9) / len(wanted))
         try:
-            training = some_rows(observations, pl.Series(folds.training(fold)).arg_true())
+            training = observations.take(pl.Series(folds.training(fold)).arg_true())
             model = fit_model(training, candidate, step, recipe, whole)
         except InputError as error:
             raise InputError(f"In fold {fold + 1} of {folds.count}: {error}") from None
@@ -87,17 +89,11 @@ def run_fold(
 def _held_out(model: Model, observations: Observations, held: Bools) -> pl.DataFrame:
     """Each reading's prediction, and beside it that of its site's mean. Whole sites go in batches."""
     rows = pl.Series("row", np.flatnonzero(held))
-    site = (
-        observations.core[rows]
-        .select(pl.struct("x", "y").rank("dense") - 1)
-        .to_series()
-        .to_numpy()
-        .astype(np.int64)
-    )
+    site = site_numbers(observations.core[rows])
     batch, frames = (np.cumsum(np.bincount(site)) // PART_ROWS)[site], []
     for number in np.unique(batch):
         some, group = rows.filter(batch == number), np.unique(site[batch == number], return_inverse=True)[1]
-        test = some_rows(observations, some)
+        test = observations.take(some)
         covariates = pl.DataFrame([test.covariates[name] for name in model.covariates])
         with engine_work():
             answers = Answers(model, test.core, covariates, Reporting(target="measurement"), "rf_full")

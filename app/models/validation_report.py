@@ -1,7 +1,7 @@
 """Gathers the folds of a validation into scores, comparisons and a table of held-out predictions."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -11,8 +11,10 @@ from scipy.special import ndtri
 from app.errors import InputError
 from app.models.fitting import prepared
 from app.models.horizons import HorizonScores, Refit, horizon_scores
-from app.models.scores import Judged, Scores, difference, judge
+from app.models.ordering import site_numbers
+from app.models.scores import Judged, Scores, difference, fold_transforms, judge
 from app.models.spec import ModelSpec, ValidationSpec
+from app.models.times import as_instants
 from app.models.type_scores import TypeScorer, TypeScores
 from app.tables.rows import Observations
 from engine.transforms import Transform
@@ -90,7 +92,7 @@ def score(
 ) -> tuple[ValidationReport, pl.DataFrame]:
     readings = prepared(observations, spec)
     by_type = TypeScorer(readings, spec)
-    core = readings.core.with_columns(site=pl.struct("x", "y").rank("dense"))
+    core = readings.core.with_columns(site=site_numbers(readings.core))
     folds = pl.concat(frames).sort("fold", "row")
     # Every model is scored on the same readings.
     unanswered = folds.filter(pl.col("mu").is_null() | ~pl.col("site_matched_sigma").is_finite())[
@@ -158,9 +160,7 @@ def _judge(rows: pl.DataFrame, level: float) -> _Judgment:
     means: dict[str, list[Judged]] = {"concentration": [], "model_scale": []}
     sites = []
     for fold in rows.partition_by("fold", maintain_order=True):
-        transform = Transform(fold["transform"][0], fold["floor"][0])
-        # Under sqrt the density is infinite at zero.
-        scored = replace(transform, floor=fold["least"][0]) if transform.name == "sqrt" else transform
+        transform, scored = fold_transforms(fold)
         value, mu, sigma = (fold[name].to_numpy() for name in ("value", "mu", "sigma"))
         daily["concentration"].append(judge(value, mu, sigma, scored, level))
         daily["model_scale"].append(judge(transform.forward(value), mu, sigma, _NO_TRANSFORM, level))
@@ -231,7 +231,7 @@ def _table(name: str, judgment: _Judgment, observations: Observations, level: fl
         numbers[:, some] = mean, median, np.sqrt(variance), lower, upper
     place = {"lon": "x", "lat": "y"} if layout.geographic else {"x_km": "x", "y_km": "y"}
     if layout.has_time:
-        stamps = (rows["time"] * 86_400_000).round().cast(pl.Int64).cast(pl.Datetime("ms"))
+        stamps = as_instants(pl.col("time"))
         rows = rows.with_columns(time=stamps.dt.date() if (rows["time"] % 1 == 0).all() else stamps)
     table = rows.select(
         pl.lit(name).alias("model"),

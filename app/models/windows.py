@@ -4,8 +4,8 @@ import numpy as np
 import polars as pl
 
 from app.errors import InputError
-from app.models.parts import as_dates
 from app.models.spec import ExposureOptions
+from app.models.times import as_dates
 from app.tables.rows import Cohort
 from engine.types import Ints
 

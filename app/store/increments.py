@@ -11,9 +11,8 @@ LONGEST_CHAIN = 200
 
 
 def last_rows(observations: Observations, count: int) -> Observations:
-    covariates = observations.covariates
-    covariates = covariates.tail(count) if covariates.width else pl.DataFrame(height=count)
-    return replace(observations, core=observations.core.tail(count), covariates=covariates)
+    height = observations.core.height
+    return observations.take(pl.int_range(height - count, height, eager=True))
 
 
 def stacked(increments: list[Observations]) -> Observations:

@@ -17,11 +17,7 @@ from app.tables.places import from_lonlat, to_lonlat
 from app.tables.report import TableReport
 from app.tables.rows import SITE_TOLERANCE_KM, Cohort, Observations, Targets, date_to_days, days_to_date
 from app.tables.storage import (
-    cohort_from_bytes,
-    cohort_to_bytes,
     from_segments,
-    targets_from_bytes,
-    targets_to_bytes,
     to_segments,
 )
 from app.tables.targets import read_targets
@@ -39,8 +35,6 @@ __all__ = [
     "Targets",
     "Upload",
     "append_observations",
-    "cohort_from_bytes",
-    "cohort_to_bytes",
     "date_to_days",
     "days_to_date",
     "encode_table",
@@ -55,8 +49,6 @@ __all__ = [
     "read_observations",
     "read_targets",
     "safe_filename",
-    "targets_from_bytes",
-    "targets_to_bytes",
     "to_lonlat",
     "to_segments",
     "write_table",

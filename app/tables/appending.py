@@ -4,9 +4,9 @@ import numpy as np
 import polars as pl
 
 from app.errors import InputError
-from app.tables.cells.text import as_text, columns_of
+from app.tables.cells.text import columns_of
 from app.tables.cells.units import factor
-from app.tables.covariates import lacking, locate_covariates
+from app.tables.covariates import covariates_like, locate_covariates
 from app.tables.ledger import plural
 from app.tables.names import listed, shown
 from app.tables.options import Layout, fixed_offset
@@ -104,23 +104,10 @@ def _unit_factor(old: Layout, new: Layout, warnings: list[str]) -> float:
 
 def _like(old: Observations, new: Observations, warnings: list[str]) -> pl.DataFrame:
     """The new rows' covariates, under the old names and types."""
-    needed = list(old.layout.covariates)
-    columns = locate_covariates(needed, new.covariates.columns)
-    if absent := [name for name in needed if name not in columns]:
-        raise lacking(absent, "the new rows", "dataset")
-    if extra := [name for name in new.covariates.columns if name not in columns.values()]:
+    used = locate_covariates(list(old.layout.covariates), new.covariates.columns).values()
+    if extra := [name for name in new.covariates.columns if name not in used]:
         warnings.append(f"Left out, as columns that the dataset does not have: {listed(extra)}.")
-    typed = []
-    for name, column in columns.items():
-        cells = new.covariates[column].alias(name)
-        if old.layout.covariates[name] == "categorical":
-            cells = as_text(cells)
-        elif cells.dtype == pl.String and cells.count():
-            raise InputError(
-                f"The column {shown(column)} holds text, where the dataset has numbers.", column=column
-            )
-        typed.append(cells.cast(old.covariates.schema[name]))
-    return pl.DataFrame(typed)
+    return covariates_like(old.layout.covariates, new.covariates, "the new rows", "dataset")
 
 
 def _at_old_sites(old: Observations, new: Observations) -> pl.DataFrame:

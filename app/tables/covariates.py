@@ -1,10 +1,12 @@
 """Covariate columns: numeric or categorical, and the codes in them that may stand for nothing."""
 
+from collections.abc import Mapping
+
 import polars as pl
 
 from app.errors import InputError
 from app.tables.cells.numbers import NumberReader, Parsed, missing_codes
-from app.tables.cells.text import BLANK_WORDS, blank_where, columns_of, per_distinct, tidy
+from app.tables.cells.text import BLANK_WORDS, as_text, blank_where, columns_of, per_distinct, tidy
 from app.tables.files.parts import LINE
 from app.tables.ledger import Ledger, plural
 from app.tables.names import find, listed, shown
@@ -140,3 +142,21 @@ def read_known_covariates(
                 f"The column {shown(column)} holds something other than a number at {where}."
             )
     return pl.DataFrame(typed) if typed else columns_of(frame, []), bad
+
+
+def covariates_like(
+    kinds: Mapping[str, CovariateKind], given: pl.DataFrame, what: str, user: str
+) -> pl.DataFrame:
+    """Those of `given` that a dataset or a model, the `user`, already has, under its names and types."""
+    columns = locate_covariates(list(kinds), given.columns)
+    if absent := [name for name in kinds if name not in columns]:
+        raise lacking(absent, what, user)
+    typed = []
+    for name, column in columns.items():
+        cells = given[column].alias(name)
+        if kinds[name] == "numeric" and cells.dtype == pl.String and cells.count():
+            raise InputError(
+                f"The column {shown(column)} holds text, where the {user} has numbers.", column=column
+            )
+        typed.append(as_text(cells) if kinds[name] == "categorical" else cells.cast(pl.Float64))
+    return pl.DataFrame(typed)

@@ -12,6 +12,7 @@ from typing import Any
 import polars as pl
 
 from app.errors import InputError
+from app.files import write_file
 from app.tables.cells.text import as_text, blank_where
 
 _FORMULA = "^(\\s*[-=+@\uff0d\uff1d\uff0b\uff20]|[\t\r\n])"
@@ -84,14 +85,7 @@ def write_table(frame: pl.DataFrame, path: Path) -> None:
     content = encode_table(frame, format_of(path))
     if path.suffix.lower() == ".gz":
         content = gzip.compress(content, compresslevel=4, mtime=0)
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        partial.write_bytes(content)
-        partial.replace(path)
-    except OSError as error:
-        if partial.is_file():
-            partial.unlink()
-        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+    write_file(path, content)
 
 
 def safe_filename(name: str) -> str:

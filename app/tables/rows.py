@@ -6,7 +6,7 @@
 
 import datetime as dt
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
@@ -42,6 +42,10 @@ class Observations:
     @property
     def warnings(self) -> tuple[str, ...]:
         return tuple(self.report.warnings)
+
+    def take(self, rows: pl.Series) -> "Observations":
+        covariates = self.covariates[rows] if self.covariates.width else pl.DataFrame(height=len(rows))
+        return replace(self, core=self.core[rows], covariates=covariates)
 
 
 @dataclass(frozen=True)

@@ -138,16 +138,6 @@ def _conclude(
     log_likelihood = -marginal.evaluate(covariance).deviance(means.mean(axis=0)) / 2
     means[:, 0] += marginal.target.priors.center
     sample, mean = Sample(typical, means, uncertainty, trace), means.mean(axis=0)
-    posterior = Posterior(
-        covariance,
-        readings.points,
-        readings.noise(covariance.nugget),
-        readings.less(mean).columns[:, 0],
-        np.ascontiguousarray(readings.columns[:, 1:]),
-        mean,
-        uncertainty.mean(axis=0) + (means - mean).T @ (means - mean) / len(means),
-        settings.neighbors,
-        "local",
-        extension=sample,
-    )
+    spread = uncertainty.mean(axis=0) + (means - mean).T @ (means - mean) / len(means)
+    posterior = Posterior.of(readings, covariance, mean, spread, settings.neighbors, extension=sample)
     return Inference(posterior, sample, log_likelihood)

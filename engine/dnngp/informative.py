@@ -7,8 +7,8 @@ This is a Cholesky factorization with pivoting, as in the conditional selection 
 import numpy as np
 
 from engine.compiled import inlined, kernel
-from engine.covariance import Covariance, lag_from, part_at
-from engine.lanes import LANES, load, splat, store
+from engine.covariance import Covariance, covariance_at, lag_from, sill_of
+from engine.lanes import LANES, load, store
 from engine.threads import in_chunks
 from engine.types import Floats, Ints
 
@@ -36,10 +36,7 @@ def most_informative(
 def _covariances(table: Floats, point: Floats, columns: Floats, out: Floats) -> None:
     for j in range(0, len(out), LANES):
         h, u = lag_from(point, columns, j)
-        entry = splat(0.0)
-        for k in range(len(table)):
-            entry += part_at(table, k, h, u)[0]
-        store(out, j, entry)
+        store(out, j, covariance_at(table, h, u))
 
 
 @kernel
@@ -56,9 +53,7 @@ def _choose(
     found: Ints,
 ) -> None:
     """`cross` and `variance` are each candidate's, with the query and alone, given those chosen so far."""
-    width, sill = len(cross), 0.0
-    for k in range(len(table)):
-        sill += table[k, 0]
+    width, sill = len(cross), sill_of(table)
     for i in range(len(queries)):
         count = 0
         while count < candidates.shape[1] and candidates[i, count] >= 0:

@@ -20,6 +20,7 @@ from engine.posterior import Posterior
 from engine.prediction.contract import Method, Streams
 from engine.prediction.local import LocalField, LocalKriging
 from engine.prediction.nonseparable import Circle, CircularSimulation
+from engine.prediction.quadratic import merged_columns
 from engine.types import Floats
 from engine.vecchia.conditionals import Conditionals, Sets, condition
 from engine.vecchia.network import weighted_sums
@@ -122,11 +123,8 @@ class Mixture:
 
     def combination_variance(self, weights: sparse.csr_array) -> Floats:
         """The mean of the components' variances, plus the variance of their means."""
-        shape, count = (weights.shape[0], len(self.targets)), len(self.components)
-        on_targets = sparse.csr_array(
-            (weights.data, self.which[weights.indices], weights.indptr), shape, copy=True
-        )
-        on_targets.sum_duplicates()
+        count = len(self.components)
+        on_targets = merged_columns(weights, self.which[weights.indices], len(self.targets))
         used = np.where(np.diff(on_targets.indptr) > _LARGE_SUM, min(_FEW_COMPONENTS, count), count)
         alone = weights.power(2) @ self.variances.T
         within = np.zeros(alone.shape)

@@ -7,7 +7,7 @@ import numpy as np
 
 from engine.geometry.kdtree import Tree, build_tree
 from engine.geometry.neighbors import nearest
-from engine.geometry.places import Domain, at_time_zero, distinct
+from engine.geometry.places import Domain, at_time_zero, distinct, ranked
 from engine.types import Floats, Ints
 
 SAME_SITE_KM = 0.001
@@ -53,7 +53,7 @@ class Monitors:
         self.points, self.domain = points, Domain.around(points)
         first, self.site_of = distinct(points[:, :-1])
         self.places = at_time_zero(points[first, :-1])
-        self.times, self.time_of = np.unique(points[:, -1], return_inverse=True)
+        self.times, self.time_of = ranked(points[:, -1])
 
     @cached_property
     def finder(self) -> PlaceFinder:
@@ -90,17 +90,15 @@ class Monitors:
 
     def locate(self, points: Floats) -> tuple[Targets, Ints]:
         """The distinct targets, and which of them each point is."""
-        moved = np.r_[True, (points[1:, :-1] != points[:-1, :-1]).any(axis=1)]
+        moved = np.r_[True, np.any([axis[1:] != axis[:-1] for axis in points.T[:-1]], axis=0)]
         runs = at_time_zero(points[moved, :-1])
         site, km = self.finder.nearest(runs)
         site = np.where(km <= SAME_SITE_KM, site, -1)
         runs[site >= 0] = self.places[site[site >= 0]]
         first, place_of_run = distinct(runs[:, :-1])
-        times, time_of = np.unique(points[:, -1], return_inverse=True)
-        keys, which = np.unique(
-            place_of_run[np.cumsum(moved) - 1] * len(times) + time_of, return_inverse=True
-        )
+        times, time_of = ranked(points[:, -1])
+        keys, which = ranked(place_of_run[np.cumsum(moved) - 1] * len(times) + time_of)
         place_of, time_of = np.divmod(keys, len(times))
-        located = runs[first][place_of]
+        located = runs[first].take(place_of, axis=0)
         located[:, -1] = times[time_of]
         return Targets(located, runs[first], place_of, site[first].astype(np.int64)), which

@@ -3,8 +3,10 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from engine.covariance import Part
 from engine.types import Floats, Ints
@@ -72,3 +74,20 @@ class Domain:
         scales = np.full(points.shape[1], 1 / (self.km or 1.0))
         scales[-1] = aspect / (self.days or 1.0)
         return (points - self.low) * scales
+
+
+def ranked(values: NDArray[Any]) -> tuple[NDArray[Any], Ints]:
+    """As `np.unique` with its inverse. Values in order, or whole and in a narrow range, need no sort."""
+    if (values[1:] > values[:-1]).all():
+        return values, np.arange(len(values))
+    low = values.min()
+    if (
+        values.max() - low < 16 * len(values)
+        and ((steps := (values - low).astype(np.int64)) + low == values).all()
+    ):
+        present = np.zeros(steps.max() + 1, bool)
+        present[steps] = True
+        used, rank = np.flatnonzero(present), np.empty(len(present), np.int64)
+        rank[used] = np.arange(len(used))
+        return used + low, rank[steps]
+    return np.unique(values, return_inverse=True)

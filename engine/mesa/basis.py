@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy import linalg
-from scipy.interpolate import BSpline
 
 from engine.geometry.monitors import Monitors
 from engine.types import Bools, EngineError, Floats, Ints
@@ -174,6 +173,8 @@ class _Smoother:
     """
 
     def __init__(self, times: Floats) -> None:
+        from scipy.interpolate import BSpline  # slow to import
+
         pieces = min(max(len(times) // 4, 2), _MOST_SPLINES)
         position = (times - times[0]) / np.ptp(times)
         splines = BSpline.design_matrix(position, np.arange(-3, pieces + 4) / pieces, 3).toarray()

@@ -129,25 +129,9 @@ def conditioned(readings: Readings, panel: Panel, model: Seasonal) -> Posterior:
     constant, own = np.eye(p, p + 2)[:, trend.sources] * (trend.curve_of == 0), slice(len(trend.sources))
     coefficients, spread = constant @ model.estimates[own], constant @ model.root[own]
     noise = parameters.noise[panel.type_of[panel.site_of]]
-    return Posterior(
-        Covariance(
-            (),
-            float(
-                np.bincount(panel.type_of[panel.site_of], minlength=len(model.types))
-                / len(noise)
-                @ parameters.noise
-            ),
-        ),
-        readings.points,
-        noise * readings.share,
-        readings.less(coefficients).columns[:, 0],
-        np.ascontiguousarray(readings.columns[:, 1:]),
-        coefficients,
-        spread @ spread.T,
-        1,
-        "local",
-        extension=model,
-    )
+    covariance = Covariance((), float(noise.mean()))
+    posterior = Posterior.of(readings, covariance, coefficients, spread @ spread.T, 1, extension=model)
+    return replace(posterior, noise=noise * readings.share)
 
 
 def _names(parameters: Parameters, types: tuple[str, ...]) -> list[str]:

@@ -20,7 +20,7 @@ from engine.mesa.fields import MOST_ANCHORS, Conditioned, Field, spread_out, whi
 from engine.mesa.model import Seasonal
 from engine.posterior import Posterior
 from engine.prediction.contract import Method, Streams
-from engine.prediction.quadratic import Layout, quadratic_forms
+from engine.prediction.quadratic import PlacedPoints, quadratic_forms
 from engine.prediction.simulation import Simulation, place_network
 from engine.types import Floats, Ints
 from engine.vecchia.conditionals import Conditionals
@@ -210,7 +210,7 @@ class SeasonalJoint:
     def _combined(self, weights: sparse.csr_array) -> Floats:
         predictor, by_row, count = self.predictor, weights.tocsc(), weights.shape[0]
         variance = quadratic_forms(
-            predictor.field, Layout(self.points, self.targets.places, self.place_of), weights
+            predictor.field, PlacedPoints(self.points, self.targets.places, self.place_of), weights
         )
         loads = np.zeros((count, len(predictor.model.root)))
         for together, pieces in self._by_time(np.unique(weights.indices)):
@@ -326,5 +326,5 @@ def _open_variance(process: Conditioned, places: Floats, weights: sparse.csr_arr
         cross += by_place[:, at : at + size] @ process.covariance.between(
             places[at : at + size], process.anchors
         )
-    whole = quadratic_forms(process.covariance, Layout(places, places, np.arange(len(places))), weights)
+    whole = quadratic_forms(process.covariance, PlacedPoints(places, places, np.arange(len(places))), weights)
     return whole - np.square(process.whiten(cross)).sum(axis=1)

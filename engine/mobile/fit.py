@@ -127,19 +127,8 @@ class TwoSteps:
         mobile = Mobile(self.kind, self.basis, self.coefficients, uncertainty, self.found.stretch, *reach)
         readings = Readings.merged(self.rows.points, np.column_stack([self.rows.value, self.rows.design]))
         k = loadings.shape[1]
-        average = loadings @ self.coefficients[:k]
-        return Posterior(
-            covariance,
-            readings.points,
-            readings.noise(covariance.nugget),
-            readings.less(average).columns[:, 0],
-            np.ascontiguousarray(readings.columns[:, 1:]),
-            average,
-            loadings @ uncertainty[:k, :k] @ loadings.T,
-            2 * self.settings.neighbors,
-            "local",
-            extension=mobile,
-        )
+        average = loadings @ self.coefficients[:k], loadings @ uncertainty[:k, :k] @ loadings.T
+        return Posterior.of(readings, covariance, *average, 2 * self.settings.neighbors, extension=mobile)
 
     def bootstrap(self, count: int, progress: Progress) -> list[Found]:
         """Both steps again, on days drawn with replacement.

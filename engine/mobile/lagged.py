@@ -9,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from engine.covariance import Covariance
 from engine.estimation import estimate
@@ -131,6 +130,8 @@ class Composite:
 
     def profile(self, start: Found, bounds: Bounds, tick: Callable[[], None], factor: float = 1e9) -> Found:
         """With the stretch too, within `factor` of the start's. The kernels have no slope for it."""
+        from scipy.optimize import minimize_scalar  # slow to import
+
         best, km = [replace(start, deviance=math.inf)], start.covariance.parts[0].range_km
         low, high = km / COVARIATE_RANGES[1], km / COVARIATE_RANGES[0]
         stretch = min(max(start.stretch, low), high)

@@ -10,7 +10,7 @@ from engine.dense import Multiplier, noisy_factor, square_root
 from engine.geometry.monitors import Monitors, Targets
 from engine.posterior import Posterior
 from engine.prediction.contract import Streams
-from engine.prediction.quadratic import Layout, quadratic_forms
+from engine.prediction.quadratic import PlacedPoints, quadratic_forms
 from engine.types import EngineError, Floats
 
 DRAW_LIMIT = 6000
@@ -50,7 +50,7 @@ class DenseField:
     def combination_variance(self, weights: sparse.csr_array) -> Floats:
         targets = self.targets
         variance = quadratic_forms(
-            self.covariance, Layout(targets.points, targets.places, targets.place_of), weights
+            self.covariance, PlacedPoints(targets.points, targets.places, targets.place_of), weights
         )
         for at in range(0, len(variance), _CHUNK):
             some = weights[at : at + _CHUNK].tocsc()

@@ -14,7 +14,7 @@ from engine.geometry.monitors import Monitors, Targets
 from engine.posterior import Posterior
 from engine.prediction.contract import Streams
 from engine.prediction.nonseparable import CircularSimulation, simulation_for
-from engine.prediction.quadratic import Layout, quadratic_forms
+from engine.prediction.quadratic import PlacedPoints, quadratic_forms
 from engine.prediction.simulation import Simulation
 from engine.threads import each
 from engine.types import Floats
@@ -52,10 +52,10 @@ class LocalField:
         return as_matrix(self.conditionals, len(self.posterior.points))
 
     @cached_property
-    def _layout(self) -> Layout:
+    def _layout(self) -> PlacedPoints:
         monitors, targets = self.monitors, self.targets
         place_of = np.where(targets.site_of >= 0, targets.site_of, len(monitors.places) + targets.place_of)
-        return Layout(
+        return PlacedPoints(
             np.vstack([monitors.points, targets.points]),
             np.vstack([monitors.places, targets.places]),
             np.r_[monitors.site_of, place_of],

@@ -4,11 +4,13 @@ import numpy as np
 from numba.cpython.unsafe.numbers import leading_zeros
 
 from engine.compiled import kernel
-from engine.covariance import Covariance, lag_from, part_at
+from engine.covariance import Covariance, covariance_at, lag_from, sill_of
 from engine.lanes import LANES, load, maximum, splat, store, total
-from engine.threads import in_chunks
+from engine.threads import each, in_chunks, thread_count
 from engine.types import Floats, Ints
 from engine.vecchia.conditionals import Conditionals
+
+_STRIP_ROWS = 5000
 
 
 def solved_variance(
@@ -37,34 +39,53 @@ def selected_inversion(
     before: Conditionals | None = None,
     known: Floats | None = None,
 ) -> Floats:
-    """(n, m + 1): each variable's covariance with its neighbors and, last, its variance (Takahashi et al.
+    """(n, m + 1): each variable's covariance with its neighbors and, last, its variance.
 
-    1973).
-
-    `known` is this for the block `before`, and `points` are those of both blocks. The recursion lacks the
-    covariance of two neighbors that are not linked. Taking it as zero puts variances on a fine grid off by up
-    to a sixth. So their difference is taken to vary as it did before any reading, which holds for close
-    points.
+    `known` is this for the block `before`, and `points` are those of both blocks. The recursion (Takahashi et
+    al. 1973) lacks the covariance of two neighbors that are not linked. Taking it as zero puts variances on a
+    fine grid off by up to a sixth. So their difference is taken to vary as it did before any reading, which
+    holds for close points.
     """
     n, m = block.neighbors.shape
     moments, width = np.zeros((n, m + 1)), (m // LANES + 1) * LANES
     earlier: tuple[Ints, Floats] = block.neighbors[:0], moments[:0]
     if before is not None and known is not None:
         earlier = before.neighbors, known
-    slots = np.full(len(points), m, np.int32), np.zeros(m, np.int64)
-    room = np.zeros((points.shape[1], width)), np.zeros((m + 5, width))
-    _invert(
-        covariance.table,
-        points,
-        *earlier,
-        block.neighbors,
-        block.weights,
-        block.variance,
-        *slots,
-        *room,
-        moments,
-    )
+    arrays = covariance.table, points, *earlier, block.neighbors, block.weights, block.variance
+    stages = _stages(points[len(points) - n :], block.neighbors, len(points) - n)
+    slots = np.full((len(stages[0]), len(points)), m, np.int32)
+
+    def work(task: tuple[Ints, Ints]) -> None:
+        members: Ints = np.zeros(m, np.int64)
+        columns, among = np.zeros((points.shape[1], width)), np.zeros((m + 5, width))
+        _invert(*arrays, *task, members, columns, among, moments)
+
+    for strips in stages:
+        each(work, [(rows, own) for rows, own in zip(strips, slots, strict=True) if len(rows)])
     return moments
+
+
+def _stages(points: Floats, neighbors: Ints, offset: int) -> list[list[Ints]]:
+    """The rows by stage, and then by strip of space. Within a stage, no strip depends on another."""
+    n, strips = len(points), min(thread_count(), len(points) // _STRIP_ROWS)
+    if strips < 2:
+        return [[np.arange(n)]]
+    across = points[:, np.ptp(points[:, :-1], axis=0).argmax()]
+    strip = np.searchsorted(np.quantile(across, np.arange(1, strips) / strips), across)
+    stage = np.zeros(n, np.int64)
+    _number_stages(neighbors, offset, strip, stage)
+    key = stage * strips + strip
+    sizes = np.bincount(key, minlength=(stage.max() + 1) * strips)
+    rows = np.split(np.argsort(key, kind="stable"), np.cumsum(sizes)[:-1])
+    return [rows[at : at + strips] for at in range(0, len(rows), strips)]
+
+
+@kernel
+def _number_stages(neighbors: Ints, offset: int, strip: Ints, stage: Ints) -> None:
+    for i in range(len(neighbors)):
+        for j in neighbors[i]:
+            if j >= offset:
+                stage[i] = max(stage[i], stage[j - offset] + (strip[j - offset] != strip[i]))
 
 
 @kernel
@@ -121,6 +142,7 @@ def _invert(
     neighbors: Ints,
     weights: Floats,
     variance: Floats,
+    rows: Ints,
     slots: Ints,
     members: Ints,
     columns: Floats,
@@ -134,10 +156,8 @@ def _invert(
     """
     split, m, width = len(known), neighbors.shape[1], among.shape[1]
     variances, shares, earlier, sums = among[m + 1], among[m + 2], among[m + 3], among[m + 4]
-    sill = 0.0
-    for k in range(len(table)):
-        sill += table[k, 0]
-    for i in range(len(neighbors)):
+    sill = sill_of(table)
+    for i in rows:
         count = 0
         for a in range(m):
             j = neighbors[i, a]
@@ -150,9 +170,7 @@ def _invert(
         for a in range(1, count):
             for at in range(0, a, LANES):
                 h, u = lag_from(points[members[a]], columns, at)
-                entry = (load(variances, at) + variances[a]) * 0.5 - sill
-                for k in range(len(table)):
-                    entry += part_at(table, k, h, u)[0]
+                entry = (load(variances, at) + variances[a]) * 0.5 - sill + covariance_at(table, h, u)
                 store(among, a * width + at, maximum(entry, 0.0))
         for a in range(count):
             j = members[a]

@@ -16,12 +16,14 @@ from engine.posterior import Posterior
 from engine.prediction.contract import Field, Kriging, Method, Streams
 from engine.prediction.dense import DenseKriging
 from engine.prediction.local import LocalField, LocalKriging
+from engine.prediction.quadratic import merged_columns
 from engine.prediction.rf_full import RfFullKriging
 from engine.prediction.sites import SiteKriging, SiteTerms
+from engine.threads import in_chunks
 from engine.types import Floats, Ints
 
 DRAW_BLOCK = 16
-_SUMS = 2048
+_SUMS, _ROWS = 2048, 8192
 
 
 class Predictor:
@@ -64,8 +66,14 @@ class Joint:
 
     def __init__(self, predictor: Predictor, field: Field, which: Ints, design: Floats) -> None:
         self.predictor, self.field, self.which = predictor, field, which
-        self.loads = design - field.kriged[which, 1 : 1 + predictor.p]
-        self.mean = (design * predictor.posterior.coefficients).sum(axis=1) + field.kriged[which, 0]
+        self.loads, self.mean = np.empty(design.shape), np.empty(len(design))
+
+        def work(rows: slice) -> None:
+            kriged = field.kriged.take(which[rows], axis=0)
+            np.subtract(design[rows], kriged[:, 1 : 1 + predictor.p], out=self.loads[rows])
+            self.mean[rows] = (design[rows] * predictor.posterior.coefficients).sum(axis=1) + kriged[:, 0]
+
+        in_chunks(work, len(design), _ROWS)
         self.noise = np.full(
             len(which), predictor.posterior.covariance.nugget - predictor.posterior.unexplained
         )
@@ -77,22 +85,23 @@ class Joint:
 
     @cached_property
     def variance(self) -> Floats:
-        variance, moved = self.field.variance, self.predictor.trend_uncertainty(self.loads)
+        variance, with_trend, p = self.field.variance, None, self.predictor.p
         if self.sites is not None:
-            _, of_sites, with_trend = self.sites.moments
+            _, of_sites, by_place = self.sites.moments
             variance = variance + of_sites
-            with_trend = (
-                with_trend[self.sites.targets.place_of] - self.field.kriged[:, 1 + self.predictor.p :]
-            )
-            moved += 2 * with_trend[self.which]
-        return np.maximum(variance[self.which] + (moved * self.loads).sum(axis=1), 0)
+            with_trend = by_place[self.sites.targets.place_of] - self.field.kriged[:, 1 + p :]
+
+        def work(rows: slice) -> Floats:
+            which, loads = self.which[rows], self.loads[rows]
+            moved = self.predictor.trend_uncertainty(loads)
+            if with_trend is not None:
+                moved += 2 * with_trend[which]
+            return np.maximum(variance[which] + (moved * loads).sum(axis=1), 0)
+
+        return np.concatenate(in_chunks(work, len(self.which), _ROWS))
 
     def combination_variance(self, weights: sparse.csr_array) -> Floats:
-        shape = weights.shape[0], len(self.field.kriged)
-        on_targets = sparse.csr_array(
-            (weights.data, self.which[weights.indices], weights.indptr), shape, copy=True
-        )
-        on_targets.sum_duplicates()
+        on_targets = merged_columns(weights, self.which[weights.indices], len(self.field.kriged))
         variance = self.field.combination_variance(on_targets)
         for at in range(0, len(variance), _SUMS):
             some = slice(at, at + _SUMS)

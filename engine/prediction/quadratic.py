@@ -12,7 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from engine.compiled import kernel
-from engine.covariance import Covariance, lag_from, part_at
+from engine.covariance import Covariance, covariance_at, lag_from
+from engine.geometry.places import ranked
 from engine.lanes import LANES, load, splat, total
 from engine.prediction.lagged import variance_by_lags
 from engine.threads import each
@@ -24,7 +25,7 @@ _BLOCK_ENTRIES = 2**22
 
 
 @dataclass(frozen=True)
-class Layout:
+class PlacedPoints:
     """Points, and the place of each. Points at one place must have the same number for it."""
 
     points: Floats
@@ -36,7 +37,16 @@ class Layout:
         return np.unique(self.points[:, -1], return_inverse=True)
 
 
-def quadratic_forms(covariance: Covariance, layout: Layout, weights: sparse.csr_array) -> Floats:
+def merged_columns(weights: sparse.csr_array, column_of_entry: Ints, width: int) -> sparse.csr_array:
+    """The same sums over fewer terms: entries of a row that get the same column are added."""
+    merged = sparse.csr_array(
+        (weights.data, column_of_entry, weights.indptr), (weights.shape[0], width), copy=True
+    )
+    merged.sum_duplicates()
+    return merged
+
+
+def quadratic_forms(covariance: Covariance, layout: PlacedPoints, weights: sparse.csr_array) -> Floats:
     starts, members = weights.indptr.astype(np.int64), weights.indices.astype(np.int64)
     sizes, out = np.diff(starts), np.zeros(weights.shape[0])
     separable = all(part.form == "separable" for part in covariance.parts)
@@ -48,8 +58,8 @@ def quadratic_forms(covariance: Covariance, layout: Layout, weights: sparse.csr_
 
     def large(row: int) -> None:
         entries = slice(starts[row], starts[row + 1])
-        times, time_of = _compact(layout.times[1][members[entries]])
-        places, place_of = _compact(layout.place_of[members[entries]])
+        times, time_of = ranked(layout.times[1][members[entries]])
+        places, place_of = ranked(layout.place_of[members[entries]])
         if separable:
             cells, size = len(places) * len(times), int(sizes[row])
             cheaper = len(places) * (cells / _PRODUCTS_PER_PAIR + len(places)) < 2 * size**2
@@ -69,12 +79,6 @@ def quadratic_forms(covariance: Covariance, layout: Layout, weights: sparse.csr_
     each(by_pairs, (few[at : at + 512] for at in range(0, len(few), 512)))
     each(large, np.flatnonzero(sizes > _FEW_POINTS).tolist())
     return out
-
-
-def _compact(numbers: Ints) -> tuple[Ints, Ints]:
-    """As `np.unique` with its inverse, for small whole numbers, with no sort."""
-    present = np.bincount(numbers) > 0
-    return np.flatnonzero(present), (np.cumsum(present) - 1)[numbers]
 
 
 def _on_grid(covariance: Covariance, places: Floats, times: Floats, grid: Floats) -> float:
@@ -128,8 +132,7 @@ def _by_pairs(
             sums = splat(0.0)
             for j in range(0, i + 1, LANES):
                 h, u = lag_from(point, columns, j)
-                for k in range(len(table)):
-                    sums += part_at(table, k, h, u)[0] * load(earlier, j)
+                sums += covariance_at(table, h, u) * load(earlier, j)
             earlier[i] = weight
             value += 2 * weight * total(sums)
         for i in range(count):

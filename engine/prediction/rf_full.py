@@ -5,10 +5,8 @@ readings otherwise. Given the readings, the latent values then form one triangul
 of it is the same for all targets, and is built once.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -22,7 +20,7 @@ from engine.geometry.neighbors import nearest, nearest_earlier
 from engine.posterior import Posterior
 from engine.prediction.contract import Streams
 from engine.prediction.network_variance import selected_inversion, solved_variance
-from engine.threads import each
+from engine.threads import aside
 from engine.types import Bools, Floats, Ints
 from engine.vecchia.conditionals import Conditionals, Sets, condition
 from engine.vecchia.network import propagate, simulate, weighted_sums
@@ -47,11 +45,11 @@ def target_block(covariance: Covariance, points: Floats, neighbors: Ints) -> Con
     return condition(covariance, sets, np.zeros(len(points)))
 
 
-class RfFullKriging:
-    def __init__(self, posterior: Posterior, monitors: Monitors, columns: Floats) -> None:
-        self.covariance, self.monitors, self.size = posterior.covariance, monitors, posterior.neighbors
-        self.aspect = monitors.domain.aspect(posterior.covariance.parts[0])
-        scaled = monitors.domain.scaled(posterior.points, self.aspect)
+class _Observed:
+    """The readings' part of the network. `scaled` are their points as the searches see them."""
+
+    def __init__(self, posterior: Posterior, scaled: Floats, columns: Floats) -> None:
+        self.covariance, self.size = posterior.covariance, posterior.neighbors
         order = maxmin_order(scaled)
         tree = build_tree(scaled[order])
         visits = leaf_order(tree)
@@ -70,59 +68,60 @@ class RfFullKriging:
     def moments(self) -> Floats:
         return selected_inversion(self.covariance, self.points, self.network)
 
+
+class RfFullKriging:
+    def __init__(self, posterior: Posterior, monitors: Monitors, columns: Floats) -> None:
+        self.posterior, self.monitors, self.columns = posterior, monitors, columns
+        self.covariance, self.size = posterior.covariance, posterior.neighbors
+        self.aspect = monitors.domain.aspect(posterior.covariance.parts[0])
+
+    @cached_property
+    def _observed(self) -> _Observed:
+        scaled = self.monitors.domain.scaled(self.posterior.points, self.aspect)
+        return _Observed(self.posterior, scaled, self.columns)
+
     def at(self, targets: Targets) -> "RfFullField":
         node = self.monitors.reading_at(targets)
         new = np.flatnonzero(node < 0)
-        node = self.position[node]
         scaled = self.monitors.domain.scaled(targets.points[new], self.aspect)
-        # Neither step can use a second thread, so they run side by side.
-        steps: list[Callable[[], Any]] = [
-            lambda: maxmin_order(scaled),
-            lambda: self.moments if len(targets) > SOLVE_LIMIT else None,
-        ]
-        order = each(lambda step: step(), steps)[0]
-        n, neighbors = len(self.points), np.empty((0, self.size), np.int32)
+        ordering, observed = aside(partial(maxmin_order, scaled)), self._observed
+        order, node = ordering(), observed.position[node]
+        n, neighbors = len(observed.points), np.empty((0, self.size), np.int32)
         if len(new):
             scaled = scaled[order]
-            local, neighbors = renumbered(
-                nearest_earlier(scaled, self.size, self.tree), leaf_order(build_tree(scaled)), n
-            )
-            order, neighbors = (
-                order[local],
-                np.r_[self.local_of, n : n + len(new), -1].astype(np.int32)[neighbors],
-            )
+            visits = aside(lambda: leaf_order(build_tree(scaled)))
+            local, neighbors = renumbered(nearest_earlier(scaled, self.size, observed.tree), visits(), n)
+            numbers = np.r_[observed.local_of, n : n + len(new), -1].astype(np.int32)
+            order, neighbors = order[local], numbers[neighbors]
         node[new[order]] = n + np.arange(len(new))
-        points = np.vstack([self.points, targets.points[new[order]]])
-        return RfFullField(self, points, target_block(self.covariance, points, neighbors), node)
+        points = np.vstack([observed.points, targets.points[new[order]]])
+        return RfFullField(observed, points, target_block(self.covariance, points, neighbors), node)
 
 
 class RfFullField:
     """`node` is each target's variable in the network. A target at a reading has that reading's."""
 
-    def __init__(self, kriging: RfFullKriging, points: Floats, network: Conditionals, node: Ints) -> None:
-        self.kriging, self.points, self.network, self.node = kriging, points, network, node
-        fresh = np.zeros((len(network.variance), kriging.means.shape[1]))
-        self.kriged = propagate(network, np.vstack([kriging.means, fresh]))[node]
+    def __init__(self, observed: _Observed, points: Floats, network: Conditionals, node: Ints) -> None:
+        self.observed, self.points, self.network, self.node = observed, points, network, node
+        fresh = np.zeros((len(network.variance), observed.means.shape[1]))
+        self.kriged = propagate(network, np.vstack([observed.means, fresh]))[node]
 
     @cached_property
     def variance(self) -> Floats:
         if len(self.node) <= SOLVE_LIMIT:
             return self.combination_variance(sparse.eye_array(len(self.node), format="csr"))
-        observed = self.kriging.moments
-        fresh = selected_inversion(
-            self.kriging.covariance, self.points, self.network, self.kriging.network, observed
-        )
-        return np.r_[observed[:, -1], fresh[:, -1]][self.node]
+        before, known = self.observed.network, self.observed.moments
+        fresh = selected_inversion(self.observed.covariance, self.points, self.network, before, known)
+        return np.r_[known[:, -1], fresh[:, -1]][self.node]
 
     def combination_variance(self, weights: sparse.csr_array) -> Floats:
         on_nodes = weights.indptr, self.node[weights.indices], weights.data
         negligible = 0.0 if len(self.node) <= SOLVE_LIMIT else 1e-4
-        return solved_variance(self.kriging.network, self.network, *on_nodes, negligible)
+        return solved_variance(self.observed.network, self.network, *on_nodes, negligible)
 
     def errors(self, streams: Streams) -> Floats:
-        observed = self.kriging.network
+        observed = self.observed.network
         shared = simulate(observed, streams.shared.standard_normal((len(observed.variance), streams.count)))
         own = streams.own.standard_normal((len(self.network.variance), streams.count))
-        return propagate(self.network, np.vstack([shared, own * np.sqrt(self.network.variance)[:, None]]))[
-            self.node
-        ]
+        own *= np.sqrt(self.network.variance)[:, None]
+        return propagate(self.network, np.vstack([shared, own]))[self.node]

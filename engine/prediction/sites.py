@@ -18,7 +18,7 @@ from engine.geometry.places import distinct
 from engine.posterior import SiteField
 from engine.prediction.contract import Streams
 from engine.prediction.local import LocalField
-from engine.prediction.quadratic import Layout, quadratic_forms
+from engine.prediction.quadratic import PlacedPoints, merged_columns, quadratic_forms
 from engine.prediction.simulation import place_network
 from engine.threads import in_chunks
 from engine.types import Floats, Ints
@@ -99,17 +99,16 @@ class SiteTerms:
     def combine(self, weights: sparse.csr_array) -> tuple[Floats, Floats]:
         """For each weighted sum of targets, its load on a, and the variance of its sum of r."""
         used, place = np.unique(self.targets.place_of[weights.indices], return_inverse=True)
-        by_place = sparse.csr_array(
-            (weights.data, place, weights.indptr), (weights.shape[0], len(used)), copy=True
-        )
-        by_place.sum_duplicates()
+        by_place = merged_columns(weights, place, len(used))
         places, columns = self.places[used], by_place.tocsc()
         cross = np.zeros((weights.shape[0], len(self.sites.knots)))
         for some, block in self._crosses(places):
             cross += columns[:, some] @ block
         loads = cross @ self.kriging.precision
         first, place_of = distinct(places)
-        whole = quadratic_forms(self.sites.covariance, Layout(places, places[first], place_of), by_place)
+        whole = quadratic_forms(
+            self.sites.covariance, PlacedPoints(places, places[first], place_of), by_place
+        )
         return loads - (weights @ self._by_knot).toarray(), whole - (loads * cross).sum(axis=1)
 
     @cached_property

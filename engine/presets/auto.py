@@ -17,7 +17,7 @@ from engine.dense import cholesky, log_determinant
 from engine.estimation import parameters_at_bounds
 from engine.posterior import Fit, Posterior, SiteField
 from engine.presets.settings import Settings
-from engine.presets.structure import EXACT_SITES, Estimate, Parameters, Structure
+from engine.presets.structure import Estimate, Parameters, Structure
 from engine.readings import Readings
 from engine.screening import robust_sd
 from engine.trend.prior import STATIC, UNPENALIZED
@@ -25,8 +25,6 @@ from engine.trend.pruning import prune
 from engine.trend.selection import Selection, select, with_scatter
 from engine.types import Floats, Ints, Progress
 from engine.vecchia.marginal import Marginal, integrate
-
-__all__ = ["EXACT_SITES", "fit_auto"]
 
 _SAMPLE, _SAMPLE_SHARE = 12_000, 0.1
 _CLEARLY_THERE = 4.0

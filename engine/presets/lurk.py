@@ -17,7 +17,7 @@ from engine.geometry.locality import renumbered
 from engine.geometry.maxmin import maxmin_order
 from engine.geometry.neighbors import nearest_earlier
 from engine.optimize import Bounds
-from engine.posterior import Fit, Kriging
+from engine.posterior import Fit, KrigingName
 from engine.presets.regression import independent_trend, posterior_from
 from engine.presets.settings import Settings
 from engine.presets.starts import starting_covariance
@@ -150,7 +150,9 @@ def _alternate(
     return state
 
 
-def _finish(readings: Readings, state: _State, bounds: Bounds, settings: Settings, kriging: Kriging) -> Fit:
+def _finish(
+    readings: Readings, state: _State, bounds: Bounds, settings: Settings, kriging: KrigingName
+) -> Fit:
     posterior = posterior_from(readings, state.covariance, state.trend, settings.neighbors, kriging)
     at_bounds = tuple(parameters_at_bounds(state.covariance, bounds))
     return Fit(

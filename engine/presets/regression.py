@@ -1,22 +1,20 @@
 """Land-use regression with independent errors, which starts every other fit; and a trend as a posterior."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from engine.covariance import Covariance
-from engine.posterior import Kriging, Posterior
+from engine.posterior import KrigingName, Posterior
 from engine.readings import Readings
 from engine.trend.selection import Selection, Selector, select, with_scatter
 
 
 def independent_trend(readings: Readings, selector: Selector) -> tuple[Selection, float]:
     """The selected trend, and the variance of one reading about it."""
-    weighted = readings.columns / np.sqrt(readings.share)[:, None]
     count = len(readings) + readings.scatter_freedom
     total = float(readings.columns[:, 0].var()) or 1.0
-    weighted /= math.sqrt(total)
+    weighted = readings.columns / np.sqrt(readings.share * total)[:, None]
     trend = select(with_scatter(readings, [weighted], total), selector)
     residuals = readings.less(trend.coefficients)
     squares = float(np.sum(residuals.columns[:, 0] ** 2 / readings.share) + np.sum(residuals.scatter**2))
@@ -25,16 +23,9 @@ def independent_trend(readings: Readings, selector: Selector) -> tuple[Selection
 
 
 def posterior_from(
-    readings: Readings, covariance: Covariance, trend: Selection, neighbors: int, kriging: Kriging
+    readings: Readings, covariance: Covariance, trend: Selection, neighbors: int, kriging: KrigingName
 ) -> Posterior:
-    return Posterior(
-        covariance,
-        readings.points,
-        readings.noise(covariance.nugget),
-        readings.less(trend.coefficients).columns[:, 0],
-        readings.columns.take(1 + trend.kept, axis=1),
-        trend.coefficients[trend.kept],
-        trend.uncertainty,
-        neighbors,
-        kriging,
+    coefficients = trend.coefficients[trend.kept]
+    return Posterior.of(
+        readings.keep(trend.kept), covariance, coefficients, trend.uncertainty, neighbors, kriging
     )

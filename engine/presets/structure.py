@@ -21,7 +21,6 @@ from engine.vecchia.marginal import Marginal, Unknowns, Whitened, integrate
 
 EXACT_SITES = 2500
 KNOTS = 1000
-_BARELY_CHANGES = 0.1
 _BLOCKS = 6
 _FAR_KM = 20
 
@@ -100,13 +99,8 @@ class Structure:
         return Parameters(Covariance(tuple(parts), 0.05 * scale), prior)
 
     def _kinds(self) -> Ints:
-        counts, kinds = np.bincount(self.site_of), []
-        for column, unpenalized in zip(self.readings.columns.T[1:], self.settings.unpenalized, strict=True):
-            column = np.ascontiguousarray(column)
-            within = column @ column - np.sum(np.bincount(self.site_of, column) ** 2 / counts)
-            static = within <= _BARELY_CHANGES * len(column) * column.var()
-            kinds.append(UNPENALIZED if unpenalized else STATIC if static else VARYING)
-        return np.array(kinds)
+        kinds = np.where(self.readings.barely_changing(self.site_of), STATIC, VARYING)
+        return np.where(self.settings.unpenalized, UNPENALIZED, kinds)
 
     def sample(self, size: int) -> Ints:
         """About so many readings: whole runs of time, spread over the record; or with one time, a patch."""

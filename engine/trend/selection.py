@@ -20,6 +20,7 @@ from engine.types import Bools, Floats, Ints
 FOLDS = 10
 _LAMBDAS, _GROUP_LAMBDAS = 100, 50
 _PATIENCE = 8
+_GRAM_ROWS = 1024
 
 
 @dataclass(frozen=True)
@@ -63,8 +64,14 @@ def select(blocks: Iterable[tuple[Floats, Ints]], selector: Selector) -> Selecti
     folds = (np.random.default_rng(selector.seed).permutation(unit.max() + 1) % count)[unit]
 
     def fold_gram(fold: int) -> Floats:
-        parts = (rows[folds[owners] == fold] for rows, owners in blocks)
-        return np.sum([part.T @ part for part in parts], axis=0)
+        """A few rows at a time, which stay in the cache."""
+        gram = np.zeros((blocks[0][0].shape[1],) * 2)
+        for rows, owners in blocks:
+            own = np.flatnonzero(folds[owners] == fold)
+            for at in range(0, len(own), _GRAM_ROWS):
+                some = rows.take(own[at : at + _GRAM_ROWS], axis=0)
+                gram += some.T @ some
+        return gram
 
     grams, sizes = np.array(each(fold_gram, range(count))), np.bincount(folds)
     if selector.penalty == "hierarchical":

@@ -103,22 +103,14 @@ def fit_variogram(
     # A lone intercept that is estimated again at each target has no error that matters.
     if plan.mean is None and (len(coefficients) > 1 or not drift):
         uncertainty = _sandwich(variogram, readings, trend)
-    p, design = len(trend.kept), readings.columns.take(1 + trend.kept, axis=1)
+    p = len(trend.kept)
     kriging = Kriging(variogram, size, drift, trend.plane, coefficients, uncertainty)
-    posterior = Posterior(
-        Covariance((), variogram.noise),
-        readings.points,
-        noise,
-        readings.columns[:, 0] - design @ coefficients[:p],
-        design,
-        coefficients[:p],
-        uncertainty[:p, :p].copy(),
-        settings.neighbors,
-        "local",
-        extension=kriging,
+    narrowed, own = readings.keep(trend.kept), (coefficients[:p], uncertainty[:p, :p].copy())
+    posterior = Posterior.of(
+        narrowed, Covariance((), variogram.noise), *own, settings.neighbors, extension=kriging
     )
-    system = System(variogram.table, readings.points, noise, design[:, :0])
-    scatter = readings.keep(trend.kept).less(coefficients[:p]).scatter
+    system = System(variogram.table, readings.points, noise, posterior.design[:, :0])
+    scatter = narrowed.less(coefficients[:p]).scatter
     replicates = readings.scatter_constant(variogram.noise) + float(np.sum(scatter**2)) / variogram.noise
     likelihood = log_likelihood(system, trend.residual, variogram.pieces) - replicates / 2
     details |= asdict(variogram) | {"kriging": plan.kind, "classes": asdict(classes)}

@@ -18,7 +18,7 @@ from engine.geometry.monitors import Monitors, Targets
 from engine.geometry.plane import Plane
 from engine.posterior import Posterior
 from engine.prediction.contract import Method, Streams
-from engine.prediction.quadratic import Layout
+from engine.prediction.quadratic import PlacedPoints
 from engine.types import Floats, Ints
 from engine.variogram.families import Variogram, between
 from engine.variogram.networks import Extended, Network
@@ -136,7 +136,7 @@ class Kriged:
         """A weighted sum of errors is a weighted sum of the field and of the readings' noise."""
         kriger, monitors, targets = self.kriger, self.kriger.monitors, self.targets
         place_of = np.where(targets.site_of >= 0, targets.site_of, len(monitors.places) + targets.place_of)
-        layout = Layout(
+        layout = PlacedPoints(
             np.vstack([monitors.points, self.points]),
             np.vstack([monitors.places, targets.places]),
             np.r_[monitors.site_of, place_of[self.which]],

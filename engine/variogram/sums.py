@@ -10,7 +10,7 @@ from scipy import fft, sparse
 from engine.compiled import kernel
 from engine.covariance import lag_from
 from engine.lanes import LANES, load, splat, total
-from engine.prediction.quadratic import Layout
+from engine.prediction.quadratic import PlacedPoints
 from engine.threads import in_chunks
 from engine.types import Floats, Ints
 from engine.variogram.families import between, covariance_at
@@ -20,7 +20,7 @@ _PAIRS_PER_CELL = 8
 _BLOCK = 2**19
 
 
-def variances_of_sums(table: Floats, layout: Layout, weights: sparse.csr_array) -> Floats:
+def variances_of_sums(table: Floats, layout: PlacedPoints, weights: sparse.csr_array) -> Floats:
     out, starts = np.zeros(weights.shape[0]), weights.indptr
 
     def work(rows: slice) -> None:
@@ -32,7 +32,7 @@ def variances_of_sums(table: Floats, layout: Layout, weights: sparse.csr_array) 
     return out
 
 
-def _variance(table: Floats, layout: Layout, members: Ints, weights: Floats) -> float:
+def _variance(table: Floats, layout: PlacedPoints, members: Ints, weights: Floats) -> float:
     points, n = layout.points[members], len(members)
     if n > _FEW_POINTS:
         places, place_of = np.unique(layout.place_of[members], return_inverse=True)

@@ -10,7 +10,7 @@ With 25 neighbors the matrix takes 22 kB, and stays in the first-level cache.
 """
 
 from engine.compiled import inlined
-from engine.covariance import part_at
+from engine.covariance import covariance_at, sill_of
 from engine.lanes import LANES, Lanes, absolute, load, maximum, splat, sqrt, store
 from engine.types import Bools, Floats, Ints
 
@@ -61,17 +61,12 @@ def lag_between(members: Floats, d: int, row: int, column: int) -> tuple[Lanes, 
 @inlined
 def factor(table: Floats, jitter: float, members: Floats, size: int, d: int, matrix: Floats) -> None:
     """Fill `matrix` with the covariances among the members, and replace it by its Cholesky factor."""
-    sill = jitter
-    for k in range(len(table)):
-        sill += table[k, 0]
+    sill = sill_of(table) + jitter
     for row in range(size):
         start = row_start(row)
         for column in range(row):
             h, u, real = lag_between(members, d, row, column)
-            entry = splat(0.0)
-            for k in range(len(table)):
-                entry += part_at(table, k, h, u)[0]
-            store(matrix, start + column * LANES, entry * real)
+            store(matrix, start + column * LANES, covariance_at(table, h, u) * real)
         store(matrix, start + row * LANES, load(members, (row * (d + 2) + d) * LANES) + sill)
     _cholesky(matrix, size, jitter)
 

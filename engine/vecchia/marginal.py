@@ -18,11 +18,12 @@ from scipy.linalg import cho_solve
 from engine.compiled import inlined, kernel
 from engine.covariance import Covariance
 from engine.dense import cholesky, inverse_from, log_determinant
-from engine.lanes import LANES, load, splat, store, total
+from engine.lanes import LANES, Lanes, aligned, load, splat, store, total
 from engine.readings import Readings
 from engine.threads import in_chunks
 from engine.types import Floats, Ints
 from engine.vecchia.conditionals import Conditionals
+from engine.vecchia.network import add_rows
 from engine.vecchia.response import Response
 
 
@@ -64,7 +65,7 @@ class Marginal:
         self.readings, self.response = readings, Response(readings, neighbors)
         self.knot_of, self.knots = knot_of.astype(np.int32), knots
         self.width = readings.columns.shape[1]
-        self.columns = np.zeros((len(readings), -(-self.width // LANES) * LANES))
+        self.columns = aligned(len(readings), -(-self.width // LANES) * LANES)
         self.columns[:, : self.width] = readings.columns
         self.scatter_gram = readings.scatter.T @ readings.scatter
 
@@ -74,7 +75,7 @@ class Marginal:
         n, w, q = len(white), self.width, self.knots
 
         def work(rows: slice) -> Floats:
-            among, cross = np.zeros((q, q)), np.zeros((q, white.shape[1]))
+            among, cross = np.zeros((q, q)), aligned(q, white.shape[1])
             if q:
                 _site_gram(*self._block(conditionals, white, rows), cross, among)
             some = white[rows, :w]
@@ -109,14 +110,16 @@ class Marginal:
         contrast = np.r_[1.0, -mean]
         second = np.outer(contrast, contrast)
         second[1:, 1:] += uncertainty
-        top, cross = np.pad(second[:w, :w], (0, padding)), np.pad(second[w:, :w], ((0, 0), (0, padding)))
+        top, cross = np.pad(second[:w, :w], (0, padding)), aligned(self.knots, w + padding)
+        cross[:, :w] = second[w:, :w]
         among, pull = second[w:, w:].copy(), np.zeros(self.response.members.shape)
 
         def work(rows: slice) -> None:
             block = self._block(whitened.conditionals, whitened.white, rows)
-            _pull(*block, self.columns, whitened.white[rows] @ top, cross, among, pull[rows])
+            moved = np.matmul(whitened.white[rows], top, out=aligned(*whitened.white[rows].shape))
+            _pull(*block, self.columns, moved, cross, among, pull[rows])
 
-        in_chunks(work, len(pull))
+        in_chunks(work, len(pull), 1024)
         gradient, hessian = self.response.slopes(whitened.covariance, pull)
         freedom = self.readings.scatter_freedom
         gradient[-1] += freedom - np.vdot(second[:w, :w], self.scatter_gram) / whitened.covariance.nugget
@@ -160,6 +163,15 @@ def _site_gram(
                 store(cross, at, load(cross, at) + load(white, i * width + column) * weight)
 
 
+@inlined
+def _dot(first: Floats, second: Floats) -> Lanes:
+    """Its lanes add up to the product of two rows of whole vectors."""
+    even, odd = splat(0.0), splat(0.0)
+    for at in range(0, len(first), LANES):
+        even, odd = odd, even + load(first, at) * load(second, at)
+    return even + odd
+
+
 @kernel
 def _pull(
     members: Ints,
@@ -179,24 +191,16 @@ def _pull(
 
     `moved` is `white` times the rest of M, and is overwritten.
     """
-    width = white.shape[1]
     for i in range(len(members)):
         if len(among):
             _column(members[i], weights[i], variance[i], knot_of, u, knots)
-            for column in range(0, width, LANES):
-                sums = load(moved, i * width + column)
-                for a in range(len(u)):
-                    sums += load(cross, knots[a] * width + column) * u[a]
-                store(moved, i * width + column, sums)
+            add_rows(knots, u, cross, moved[i])
         for a in range(len(u)):
             if members[i, a] < 0:
                 continue
-            sums, even, odd = splat(0.0), 0.0, 0.0
-            for column in range(0, width, LANES):
-                sums += load(columns, members[i, a] * width + column) * load(moved, i * width + column)
+            sums, even, odd = _dot(columns[members[i, a]], moved[i]), 0.0, 0.0
             if len(among):
-                for column in range(0, width, LANES):
-                    sums += load(cross, knots[a] * width + column) * load(white, i * width + column)
+                sums += _dot(cross[knots[a]], white[i])
                 row = among[knots[a]]
                 for b in range(len(u)):
                     even, odd = odd, even + row[np.uint64(knots[b])] * u[b]

@@ -8,16 +8,16 @@ import numpy as np
 from scipy import sparse
 
 from engine.compiled import inlined, kernel
-from engine.lanes import LANES, load, store
+from engine.lanes import LANES, aligned, load, store
 from engine.threads import in_chunks
 from engine.types import Floats, Ints
 from engine.vecchia.conditionals import Conditionals
 
 
-def weighted_sums(conditionals: Conditionals, values: Floats) -> Floats:
-    """For each variable, its weights times its neighbors' rows of `values`."""
+def weighted_sums(conditionals: Conditionals, values: Floats, onto: Floats | None = None) -> Floats:
+    """For each variable, its weights times its neighbors' rows of `values`. They may go `onto` others."""
     values = np.ascontiguousarray(values)
-    out = np.zeros((len(conditionals.variance), values.shape[1]))
+    out = aligned(len(conditionals.variance), values.shape[1]) if onto is None else onto
     neighbors, weights = conditionals.neighbors, conditionals.weights
     in_chunks(lambda rows: _accumulate(neighbors[rows], weights[rows], values, out[rows]), len(out))
     return out
@@ -52,8 +52,19 @@ def as_matrix(conditionals: Conditionals, width: int) -> sparse.csr_array:
 def add_rows(sources: Ints, weights: Floats, values: Floats, out: Floats) -> None:
     """Add weights times rows of `values` to the vector `out`. A source of -1 is skipped."""
     width = values.shape[1]
-    whole = width - width % LANES
-    for column in range(0, whole, LANES):
+    fours, whole = width - width % (4 * LANES), width - width % LANES
+    # Four sums at once overlap in the pipeline, and read a neighbor's row in longer runs.
+    for column in range(0, fours, 4 * LANES):
+        a, b = load(out, column), load(out, column + LANES)
+        c, d = load(out, column + 2 * LANES), load(out, column + 3 * LANES)
+        for slot in range(len(sources)):
+            if sources[slot] >= 0:
+                at, weight = sources[slot] * width + column, weights[slot]
+                a, b = a + load(values, at) * weight, b + load(values, at + LANES) * weight
+                c, d = c + load(values, at + 2 * LANES) * weight, d + load(values, at + 3 * LANES) * weight
+        for k, lanes in enumerate((a, b, c, d)):
+            store(out, column + k * LANES, lanes)
+    for column in range(fours, whole, LANES):
         lanes = load(out, column)
         for slot in range(len(sources)):
             if sources[slot] >= 0:

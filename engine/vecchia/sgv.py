@@ -17,7 +17,7 @@ import numpy as np
 
 from engine.compiled import kernel
 from engine.covariance import Covariance
-from engine.lanes import LANES, load, store
+from engine.lanes import LANES, aligned, load, store
 from engine.optimize import Slopes
 from engine.readings import Readings
 from engine.threads import in_chunks
@@ -46,15 +46,20 @@ class _Factor:
     noise: Floats
 
     def pseudo_data(self, columns: Floats) -> tuple[Floats, Floats]:
+        """In place where it can be: with wide tables, fresh memory costs more than the arithmetic."""
         variance, noise = self.latent.variance[:, None], self.noise[:, None]
-        shift = weighted_sums(self.response, columns)
-        pushed = shift / variance
-        mean = pushed + columns / noise
+        shift, mean = weighted_sums(self.response, columns), aligned(*columns.shape)
+        pushed = np.divide(shift, variance, out=aligned(*columns.shape))
+        np.divide(columns, noise, out=mean)
+        mean += pushed
         _send_back(self.latent.neighbors, self.posterior.weights, self.latent.weights, pushed, mean)
         mean *= self.posterior.variance[:, None]
         propagate(self.posterior, mean)
-        shift += weighted_sums(self.latent, mean)
-        return (mean - shift) / np.sqrt(variance), (columns - mean) / np.sqrt(noise)
+        first = np.subtract(mean, weighted_sums(self.latent, mean, onto=shift), out=shift)
+        second = np.subtract(columns, mean, out=pushed)
+        first /= np.sqrt(variance)
+        second /= np.sqrt(noise)
+        return first, second
 
 
 class SparseGeneral:

@@ -1,5 +1,6 @@
 """The `lurk` command. Each command imports what it needs when it runs, so that `--help` is quick."""
 
+import gc
 import sys
 
 import typer
@@ -21,8 +22,12 @@ def main() -> None:
     """Run a command. A refusal is one message on standard error, and exit code 2."""
     from app.errors import LurkError
 
+    # Full garbage collections, during the imports and again at exit, would be a third of a short command.
+    gc.set_threshold(2000, 10, 200)
     try:
         cli(prog_name="lurk")
     except LurkError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
+    finally:
+        gc.freeze()

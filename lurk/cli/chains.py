@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from lurk.cli.flags import ModelFile, check_out
-from lurk.cli.maps import _model, _writing
+from lurk.cli.terminal import writing
 
 commands = typer.Typer()
 
@@ -21,12 +21,13 @@ def draws(
     """Write the posterior draws of a `dnngp` model, or their trace plots."""
     from app.errors import InputError
     from app.maps.traces import trace_svg
+    from app.models.archive import open_model
     from app.models.chains import draws_file
 
     render = {".nc": draws_file, ".svg": trace_svg}.get(out.suffix.lower())
     if render is None:
         raise InputError("End the name of --out with .nc for the draws, or with .svg for trace plots.")
     check_out(out, model, table=False)
-    content = render(_model(model))
-    with _writing(out) as path:
+    content = render(open_model(model))
+    with writing(out) as path:
         path.write_bytes(content)

@@ -48,7 +48,7 @@ def design(
 
 
 def _described(report: "DesignReport") -> str:
-    from lurk.cli.views import Cell, _table
+    from lurk.cli.views import Cell, text_table
 
     period = (
         f", from {report.steps} readings {report.step_minutes:g} minutes apart" if report.step_minutes else ""
@@ -58,12 +58,12 @@ def _described(report: "DesignReport") -> str:
     ]
     sections = [
         f"Mean squared error over {report.n_places:,} places under the transform {report.transform}{period}.",
-        _table(["Network", "Count", "MSPE", "2.5%", "97.5%"], rows),
+        text_table(["Network", "Count", "MSPE", "2.5%", "97.5%"], rows),
     ]
     if report.next_sites:
         rows = [
             [str(rank), f"{site.x:.9g}", f"{site.y:.9g}", str(site.row or "-"), site.mspe]
             for rank, site in enumerate(report.next_sites, 1)
         ]
-        sections.append(_table(["Next site", "x", "y", "Row", "MSPE"], rows))
+        sections.append(text_table(["Next site", "x", "y", "Row", "MSPE"], rows))
     return "\n\n".join(sections)

@@ -35,6 +35,10 @@ Threshold = Annotated[
 MoreDays = Annotated[
     int | None, typer.Option(help="Also give the chance of exceeding it on more than so many days.")
 ]
+LinkLayers = Annotated[
+    bool, typer.Option("--link-layers", help="Name the layers' files rather than carry them.")
+]
+Method = Annotated[str | None, typer.Option(help="rf_full (default), or pointwise: each row on its own.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from lurk.cli.flags import AsJson, Options, Sites, Value
 from lurk.cli.terminal import json_object, warn
 
 if TYPE_CHECKING:
@@ -23,10 +24,10 @@ def inspect(
     table: Annotated[
         Path, typer.Argument(help="Readings: CSV, Excel, Parquet, JSON or GeoJSON, packed or not.")
     ],
-    value: Annotated[str | None, typer.Option(help="The column of readings.")] = None,
-    options: Annotated[Path | None, typer.Option(help="A JSON file of reading options.")] = None,
-    sites: Annotated[Path | None, typer.Option(help="A table of sites, with their coordinates.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the report as JSON.")] = False,
+    value: Value = None,
+    options: Options = None,
+    sites: Sites = None,
+    as_json: AsJson = False,
 ) -> None:
     """Show how a table of readings is read, and account for every row."""
     from app.tables import ReadOptions, read_observations

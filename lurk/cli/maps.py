@@ -1,7 +1,6 @@
 """The commands for layers, grids, polygons and the report, on local files."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,6 +8,7 @@ import typer
 
 from lurk.cli.flags import (
     Level,
+    Method,
     ModelFile,
     Options,
     Out,
@@ -19,11 +19,10 @@ from lurk.cli.flags import (
     spec_keys,
     write_result,
 )
-from lurk.cli.terminal import json_object, progress_bar, warn
+from lurk.cli.terminal import json_object, progress_bar, warn, writing
 
 if TYPE_CHECKING:
     from app.layers.layer import Layer
-    from app.models.model import Model
     from app.models.spec import PredictOptions
 
 commands = typer.Typer()
@@ -39,17 +38,6 @@ LayerOptionsFile = Annotated[
 _GRID_SUFFIXES = (".tif", ".tiff", ".nc")
 
 
-def _model(path: Path) -> "Model":
-    from app.errors import InputError
-    from app.layers.recipe import find_on_disk
-    from app.models.archive import load_model
-
-    try:
-        return load_model(path.read_bytes(), find_on_disk)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-
-
 def _layer(path: Path, options: Path | None) -> "Layer":
     from app.layers.reading import read_layer
     from app.layers.spec import LayerOptions
@@ -63,23 +51,6 @@ def _predict_options(**flags: Any) -> "PredictOptions":
     from app.validated import validated
 
     return validated(PredictOptions, given(**flags), "the prediction options")
-
-
-@contextmanager
-def _writing(out: Path) -> Iterator[Path]:
-    """A file to write, which takes the place of `out` only once it is whole."""
-    from app.errors import InputError
-
-    partial = out.with_name(f".{out.name}.partial")
-    try:
-        partial.touch()
-        yield partial
-        partial.replace(out)
-    except OSError as error:
-        raise InputError(f"Cannot write {out}: {error.strerror or 'the disk refused'}.") from None
-    finally:
-        partial.unlink(missing_ok=True)
-    typer.echo(f"Wrote {out}.", err=True)
 
 
 @commands.command()
@@ -132,7 +103,7 @@ def grid(
     statistic: Annotated[
         str, typer.Option(help="What a GeoTIFF holds: mean, sd, upper, and so on.")
     ] = "mean",
-    method: Annotated[str | None, typer.Option(help="rf_full (default), or pointwise.")] = None,
+    method: Method = None,
     target: Target = None,
     level: Level = None,
     threshold: Threshold = None,
@@ -144,6 +115,7 @@ def grid(
     from app.maps.grids import grid_targets
     from app.maps.spec import GridSpec
     from app.models import prediction
+    from app.models.archive import open_model
     from app.validated import validated
 
     suffix = out.suffix.lower()
@@ -151,7 +123,7 @@ def grid(
     area = given(bbox=bbox and bbox.split(","), polygon=json_object(polygon) if polygon else None)
     spec = validated(GridSpec, area | given(resolution=resolution, crs=crs, average=average), "the grid")
     dates = {"start_date": start_date, "end_date": end_date, "ahead_minutes": ahead_minutes}
-    fitted = _model(model)
+    fitted = open_model(model)
     frame, targets, options = grid_targets(
         fitted,
         spec,
@@ -175,7 +147,7 @@ def grid(
                 yield page
 
     result = GridResult(frame, options, fitted.layout.unit, pages())
-    with _writing(out) as path:
+    with writing(out) as path:
         if suffix == ".nc":
             write_netcdf(result, path)
         else:
@@ -207,6 +179,7 @@ def polygons(
     from app.layers.recipe import Recipe
     from app.maps.polygons import polygon_targets
     from app.maps.spec import PolygonSpec
+    from app.models.archive import open_model
     from app.models.prediction import predict
     from app.validated import validated
 
@@ -222,7 +195,7 @@ def polygons(
         level=level,
         threshold=threshold,
     )
-    fitted, shapes = _model(model), _layer(file, options)
+    fitted, shapes = open_model(model), _layer(file, options)
     weights = Recipe.from_paths([spec.population] if spec.population else [])
     with progress_bar() as progress:
         targets, asked = polygon_targets(fitted, spec, shapes, weights, asked, progress)
@@ -239,11 +212,12 @@ def report(
 ) -> None:
     """Write a model's covariates, covariance, validation and a methods paragraph as one HTML file."""
     from app.maps.report import report_html
+    from app.models.archive import open_model
     from app.models.validation_report import ValidationReport
     from app.validated import validated
 
     check_out(out, model, validation, table=False)
     scores = validated(ValidationReport, json_object(validation), "the validation") if validation else None
-    fitted = _model(model)
-    with _writing(out) as path:
+    fitted = open_model(model)
+    with writing(out) as path:
         path.write_text(report_html(fitted, fitted.spec.name or model.stem, scores), "utf-8")

@@ -8,6 +8,8 @@ import typer
 from lurk.cli.flags import (
     AsJson,
     Level,
+    LinkLayers,
+    Method,
     ModelFile,
     MoreDays,
     Options,
@@ -25,7 +27,7 @@ from lurk.cli.flags import (
     spec_keys,
     write_result,
 )
-from lurk.cli.terminal import json_object, progress_bar, warn
+from lurk.cli.terminal import json_object, warn, working
 
 commands = typer.Typer()
 
@@ -40,29 +42,18 @@ def fit(
     spec: Spec = None,
     preset: Preset = None,
     transform: Transform = None,
-    link_layers: Annotated[
-        bool, typer.Option("--link-layers", help="Name the layers' files rather than carry them.")
-    ] = False,
+    link_layers: LinkLayers = False,
 ) -> None:
     """Fit a model to monitor readings."""
     from lurk import api
     from lurk.cli.views import describe_model
 
     check_out(out, table, options, sites, spec, table=False)
-    keys, said = spec_keys(spec, preset=preset, transform=transform), list[str]()
-    with progress_bar() as progress:
-        model = api.fit(
-            table,
-            value=value,
-            options=json_object(options),
-            sites=sites,
-            spec=keys,
-            progress=progress,
-            warn=said.extend,
-        )
+    keys = spec_keys(spec, preset=preset, transform=transform)
+    with working() as watch:
+        model = api.fit(table, value=value, options=json_object(options), sites=sites, spec=keys, **watch)
     model.save(out, carry_layers=not link_layers)
     print(describe_model(model.summary))
-    warn(said)
 
 
 @commands.command()
@@ -81,9 +72,7 @@ def predict(
     model: ModelFile,
     table: Annotated[Path, typer.Argument(help="Places and times, with the model's covariates.")],
     out: Out,
-    method: Annotated[
-        str | None, typer.Option(help="rf_full (default), or pointwise: each row on its own.")
-    ] = None,
+    method: Method = None,
     target: Target = None,
     level: Level = None,
     threshold: Threshold = None,
@@ -110,12 +99,8 @@ def predict(
         more_than_days=more_than_days, weight_by=weight_by, start_date=start_date, end_date=end_date
     )
     keys |= given(ahead_minutes=ahead_minutes)
-    said: list[str] = []
-    with progress_bar() as progress:
-        result = api.load(model).predict(
-            table, options=json_object(options), progress=progress, warn=said.extend, **keys
-        )
-    warn(said)
+    with working() as watch:
+        result = api.load(model).predict(table, options=json_object(options), **watch, **keys)
     write_result(result, out)
 
 
@@ -163,11 +148,9 @@ def exposure(
         seed=seed,
         daily_series=daily_out is not None,
     )
-    said: list[str] = []
-    with progress_bar() as progress:
-        keys |= {"options": json_object(options), "progress": progress, "warn": said.extend}
-        result = api.load(model).exposure(residences, windows, daily, **keys)
-    warn(said)
+    keys["options"] = json_object(options)
+    with working() as watch:
+        result = api.load(model).exposure(residences, windows, daily, **watch, **keys)
     if daily_out is not None:
         result, series = result
         write_result(series, daily_out)
@@ -212,19 +195,11 @@ def validate(
     keys = spec_keys(spec, preset=preset, transform=transform, scheme=scheme, folds=folds, compare=rivals)
     keys |= given(reuse_covariance=reuse_covariance or None, window_days=window_days)
     keys |= given(horizon_minutes=horizon_minutes and horizon_minutes.split(","))
-    said: list[str] = []
-    with progress_bar() as progress:
+    with working() as watch:
         found = api.validate(
-            table,
-            value=value,
-            options=json_object(options),
-            sites=sites,
-            spec=keys,
-            progress=progress,
-            warn=said.extend,
+            table, value=value, options=json_object(options), sites=sites, spec=keys, **watch
         )
     report = found.report
     print(report.model_dump_json(indent=2, ensure_ascii=True) if as_json else describe_validation(report))
-    warn(said)
     if out is not None:
         write_result(found.predictions, out)

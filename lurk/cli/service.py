@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from lurk.cli.flags import AsJson
 from worker.loading import loading
 
 if TYPE_CHECKING:
@@ -23,7 +24,6 @@ DataDir = Annotated[
     Path | None,
     typer.Option(help="Where SQLite keeps everything.", show_default="LURK_DATA_DIR, or lurk-data"),
 ]
-AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
 @commands.command()

@@ -8,16 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from app.errors import InputError
+from app.files import read_file, replacing
 
 
 def json_object(path: Path | None) -> dict[str, Any]:
     """The object in a JSON file, in any Unicode encoding; empty when there is no file."""
     if path is None:
         return {}
+    text = read_file(path)
     try:
-        content = json.loads(path.read_bytes())
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+        content = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON: {error}.") from error
     if not isinstance(content, dict):
@@ -51,3 +51,19 @@ def progress_bar() -> Iterator[Callable[[float, str], None]]:
     with Progress(*columns, console=console, transient=True) as bar:
         task = bar.add_task("Starting", total=1.0)
         yield lambda fraction, stage: bar.update(task, completed=fraction, description=stage)
+
+
+@contextmanager
+def working() -> Iterator[dict[str, Any]]:
+    """The keywords `progress` and `warn` of a call to `lurk.api`. Warnings wait until the bar is gone."""
+    said: list[str] = []
+    with progress_bar() as progress:
+        yield {"progress": progress, "warn": said.extend}
+    warn(said)
+
+
+@contextmanager
+def writing(out: Path) -> Iterator[Path]:
+    with replacing(out) as partial:
+        yield partial
+    print(f"Wrote {out}.", file=sys.stderr)

@@ -1,12 +1,12 @@
 """The command that keeps a model file current."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from lurk.cli.flags import ModelFile, Options, Sites, check_out
-from lurk.cli.terminal import json_object, progress_bar, warn
+from lurk.cli.flags import LinkLayers, ModelFile, Options, Sites, check_out
+from lurk.cli.terminal import json_object, working
 
 commands = typer.Typer()
 
@@ -26,26 +26,20 @@ def update(
     ] = None,
     options: Options = None,
     sites: Sites = None,
-    link_layers: Annotated[
-        bool, typer.Option("--link-layers", help="Name the layers' files rather than carry them.")
-    ] = False,
+    link_layers: LinkLayers = False,
 ) -> None:
     """Give a model newer readings, keeping its parameters or refitting them."""
     from lurk import api
     from lurk.cli.views import describe_model
 
     check_out(out, *tables, options, sites, table=False)
-    said: list[str] = []
-    with progress_bar() as progress:
-        updated = api.load(model).update(
-            *tables,
-            refit=refit,
-            window_days=window_days,
-            options=json_object(options),
-            sites=sites,
-            progress=progress,
-            warn=said.extend,
-        )
+    keys: dict[str, Any] = {
+        "refit": refit,
+        "window_days": window_days,
+        "options": json_object(options),
+        "sites": sites,
+    }
+    with working() as watch:
+        updated = api.load(model).update(tables[0], *tables[1:], **watch | keys)
     updated.save(out, carry_layers=not link_layers)
     print(describe_model(updated.summary))
-    warn(said)

@@ -7,7 +7,7 @@ import typer
 
 from app.errors import InputError
 from lurk.cli.flags import AsJson, ModelFile, check_out, given
-from lurk.cli.terminal import warn
+from lurk.cli.terminal import warn, writing
 
 commands = typer.Typer()
 
@@ -25,7 +25,7 @@ def variogram(
 ) -> None:
     """Show the variogram of a model's residuals, beside the model's own."""
     from lurk import api
-    from lurk.cli.views import Cell, _table
+    from lurk.cli.views import Cell, text_table
 
     check_out(plot, model, table=False)
     if plot is not None and plot.suffix.lower() != ".svg":
@@ -35,10 +35,8 @@ def variogram(
     if plot is not None:
         from app.maps.variogram import variogram_svg
 
-        try:
-            plot.write_bytes(variogram_svg(found, directions > 0))
-        except OSError as error:
-            raise InputError(f"Cannot write {plot}: {error.strerror}.") from None
+        with writing(plot) as path:
+            path.write_bytes(variogram_svg(found, directions > 0))
     rows: list[list[Cell]] = [
         [
             one.azimuth if directions else one.lag_days,
@@ -50,5 +48,7 @@ def variogram(
         for one in (found.directional if directions else found.classes)
     ]
     header = ["Azimuth" if directions else "Lag days", "Mean km", "Pairs", "Semivariance", "Model"]
-    print(found.model_dump_json(indent=2) if as_json else f"Of {found.residuals}.\n\n{_table(header, rows)}")
+    print(
+        found.model_dump_json(indent=2) if as_json else f"Of {found.residuals}.\n\n{text_table(header, rows)}"
+    )
     warn(found.warnings)

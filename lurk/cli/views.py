@@ -9,7 +9,7 @@ from app.models.validation_report import ValidationReport
 Cell = str | float | None
 
 
-def _table(header: Sequence[str], rows: Sequence[Sequence[Cell]]) -> str:
+def text_table(header: Sequence[str], rows: Sequence[Sequence[Cell]]) -> str:
     def text(cell: Cell) -> str:
         if isinstance(cell, str):
             return "".join(letter if letter.isprintable() else "?" for letter in cell)
@@ -24,14 +24,14 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[Cell]]) -> str:
 
 def _posterior(summary: ModelSummary) -> str:
     """Of a fit by MCMC."""
-    if summary.preset != "dnngp":
+    if "r_hat" not in summary.details:
         return ""
     rows: list[list[Cell]] = [
         [name, row["median"], row["lower"], row["upper"], f"{row['r_hat']:.3f}", row["ess_bulk"]]
         for key in ("parameters", "coefficients")
         for name, row in summary.details.get(key, {}).items()
     ]
-    return _table(["Posterior", "Median", "2.5%", "97.5%", "R-hat", "ESS"], rows)
+    return text_table(["Posterior", "Median", "2.5%", "97.5%", "R-hat", "ESS"], rows)
 
 
 def describe_model(summary: ModelSummary) -> str:
@@ -54,11 +54,11 @@ def describe_model(summary: ModelSummary) -> str:
     noise: list[Cell] = ["noise", f"{shares['noise']:.0%}", summary.covariance.nugget, None, None]
     sections = [
         heading,
-        _table(
+        text_table(
             ["Covariate", "Coefficient", "SE", "Per SD", "% per SD", "VIF"],
             [["(intercept)", summary.intercept, None, None, None, None], *effects],
         ),
-        _table(["Part", "Share", "Variance", "Range km", "Range days"], [trend, *parts, noise]),
+        text_table(["Part", "Share", "Variance", "Range km", "Range days"], [trend, *parts, noise]),
         _posterior(summary),
         "\n".join(
             textwrap.fill(note, 100, initial_indent="- ", subsequent_indent="  ") for note in summary.notes
@@ -83,7 +83,7 @@ def describe_validation(report: ValidationReport) -> str:
             )
             if scores is not None and scale != "none scale"
         ]
-        sections.append(_table([title, *header], rows))
+        sections.append(text_table([title, *header], rows))
     by_type: list[list[Cell]] = [
         [f"{model.name}, {one.type}", what, str(scores.n), scores.rmse, scores.r2]
         for model in report.models
@@ -97,17 +97,19 @@ def describe_validation(report: ValidationReport) -> str:
         if scores is not None and (model.spec.preset == "mesa" or one.type != "all")
     ]
     if by_type:
-        sections.append(_table(["By type of site", "Of", "n", "RMSE", "R2"], by_type))
+        sections.append(text_table(["By type of site", "Of", "n", "RMSE", "R2"], by_type))
     if report.horizons:
         ahead = [list(one.model_dump().values()) for one in report.horizons]
         header = ["Minutes", "n", "RMSE", "Correlation", "RMSE, model's scale", "CRPS", "Coverage"]
-        sections.append(_table(["Forecasts", *header], [[*row[:2], str(row[2]), *row[3:]] for row in ahead]))
+        sections.append(
+            text_table(["Forecasts", *header], [[*row[:2], str(row[2]), *row[3:]] for row in ahead])
+        )
         names = list(dict.fromkeys(name for one in report.refits for name in one.parameters))
         refits: list[list[Cell]] = [
             [one.model, one.start, one.end, *map(one.parameters.get, names), one.model_scale_rmse]
             for one in report.refits
         ]
-        sections.append(_table(["Refits", "From", "To", *names, "RMSE, model's scale"], refits))
+        sections.append(text_table(["Refits", "From", "To", *names, "RMSE, model's scale"], refits))
     differences: list[list[Cell]] = [
         [model.name, one.scale, one.score, one.difference, one.standard_error]
         for model in report.models
@@ -115,6 +117,6 @@ def describe_validation(report: ValidationReport) -> str:
     ]
     if differences:
         sections.append(
-            _table([f"Less {report.models[0].name}", "Scale", "Score", "Difference", "SE"], differences)
+            text_table([f"Less {report.models[0].name}", "Scale", "Score", "Difference", "SE"], differences)
         )
     return "\n\n".join(sections)

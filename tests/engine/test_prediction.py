@@ -12,7 +12,7 @@ from engine.posterior import Posterior, SiteField
 from engine.prediction import rf_full
 from engine.prediction.averages import averages
 from engine.prediction.predictor import Predictor, streams_for
-from engine.prediction.quadratic import Layout, quadratic_forms
+from engine.prediction.quadratic import PlacedPoints, quadratic_forms
 from engine.readings import Readings
 from engine.transforms import Transform
 from tests.engine import specification as spec
@@ -167,7 +167,7 @@ def test_quadratic_forms(covariance):
         random.random((4, len(points))) < [[1], [0.6], [0.02], [0]]
     )
     found = quadratic_forms(
-        covariance, Layout(points, monitors.places, monitors.site_of), sparse.csr_array(weights)
+        covariance, PlacedPoints(points, monitors.places, monitors.site_of), sparse.csr_array(weights)
     )
     np.testing.assert_allclose(
         found, np.diag(weights @ spec.covariance_matrix(covariance, points, points) @ weights.T)

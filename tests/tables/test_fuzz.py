@@ -159,7 +159,7 @@ def _check_targets(source, options):
     assert targets.original.height == targets.core.height == targets.covariates.height
     answered = targets.core.filter(targets.core["problem"].is_null()).drop("problem")
     assert np.isfinite(answered.to_numpy()).all()
-    tables.targets_to_bytes(targets)
+    tables.encode_table(targets.original, "parquet")
     tables.encode_table(targets.original, "csv")
     json.dumps(tables.json_rows(targets.original), allow_nan=False)
 

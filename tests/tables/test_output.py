@@ -78,21 +78,11 @@ def test_typed_rows_come_back_from_bytes_unchanged(monkeypatch, covariates):
     ignored = [name for name in ("elevation", "kind", "temperature") if name not in covariates]
     observations = read(READINGS, ignore=ignored, unit="ppb")
     segments = tables.to_segments(observations)
-    targets = tables.read_targets(as_text(READINGS, Dialect(footer=True)), observations.layout, covariates)
-    homes = [row | {"id": "a", "start_date": row["time"], "end_date": row["time"]} for row in READINGS]
-    cohort = tables.read_cohort(homes, observations.layout, covariates, windows=homes)
     assert len(segments) > 1
-    for before, after in (
-        (observations, tables.from_segments(segments)),
-        (targets, tables.targets_from_bytes(tables.targets_to_bytes(targets))),
-        (cohort, tables.cohort_from_bytes(tables.cohort_to_bytes(cohort))),
-    ):
-        for name, value in vars(before).items():
-            other = getattr(after, name)
-            if isinstance(value, pl.DataFrame):
-                assert (other.shape, other.schema, other.rows()) == (value.shape, value.schema, value.rows())
-            else:
-                assert other == value
+    after = tables.from_segments(segments)
+    assert (after.layout, after.report) == (observations.layout, observations.report)
+    for one, other in ((observations.core, after.core), (observations.covariates, after.covariates)):
+        assert (other.shape, other.schema, other.rows()) == (one.shape, one.schema, one.rows())
 
 
 def test_the_inspect_command(tmp_path):

@@ -16,7 +16,7 @@ from app.api.lifecycle import Reference
 from app.api.service import Calling
 from app.maps import tiles
 from app.maps.colors import Statistic
-from app.maps.places import instant_of, is_subdaily
+from app.maps.places import instant_of
 from app.maps.tiles import MAX_ZOOM, Bounds
 from app.models.model import Model
 from app.models.spec import PredictOptions
@@ -162,7 +162,7 @@ def get_monitors(call: Calling, id: Reference) -> Monitors:
     ]
     return Monitors(
         bbox=tiles.bounds_of(model),
-        subdaily=is_subdaily(model),
+        subdaily=model.is_subdaily,
         n_monitors=len(model.monitors),
         features=features,
     )

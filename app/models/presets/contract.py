@@ -6,6 +6,7 @@ from typing import Protocol
 
 import polars as pl
 
+from app.errors import InputError
 from app.models.encoding import Encoding
 from app.models.spec import ModelSpec
 from app.models.stored import Stored
@@ -52,7 +53,11 @@ class Problem:
 
 @dataclass(frozen=True)
 class Preset:
+    """All that the rest of Lurk knows of a preset. Only the first two are needed."""
+
     fit: Callable[[Problem, Progress], Fit]
+    method: Callable[[ModelSummary, ModelSpec], str]
+    """How it was estimated, in the words of a paper's methods section."""
     restore: Callable[[Stored, Posterior], Extension] | None = None
     """Reads back what the posterior's extension stored, trusting none of it."""
     check: Callable[[ModelSpec, Layout], None] | None = None
@@ -68,3 +73,21 @@ class Preset:
 
     The problem has only the kept terms, encoded as at the fit, and no `covariates`.
     """
+    usual_penalty: str | None = None
+    """In words, for the methods section."""
+    has_covariates: bool = True
+    has_field: bool = True
+    plain: bool = True
+    """Whether the summary's parts are the whole model, so that a report can spell it out and plot it."""
+    screens: bool = False
+    """Whether it gives less weight to wild readings and broken monitors."""
+    by_horizon: bool = False
+    """Whether it can be validated by the scheme `horizon`."""
+
+
+def refuse_gneiting(spec: ModelSpec, layout: Layout) -> None:
+    """A `check` for the presets that have no use for it."""
+    if spec.covariance == "gneiting":
+        raise InputError(
+            f"The preset '{spec.preset}' cannot take Gneiting's covariance. Use 'auto', 'lurk' or 'dnngp'."
+        )

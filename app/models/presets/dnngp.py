@@ -13,6 +13,7 @@ from app.models.presets.dnngp_checkpoint import Keeper
 from app.models.presets.dnngp_summary import described
 from app.models.spec import ModelSpec
 from app.models.stored import Stored, require
+from app.models.summary import ModelSummary
 from app.tables.options import Layout
 from engine.conditioning import conditioned
 from engine.dnngp.chains import Schedule
@@ -129,4 +130,12 @@ def _memory(rows: int, sites: int, spec: ModelSpec) -> int:
     )
 
 
-PRESET = Preset(_fit, _restore, _check, memory=_memory, update=_update)
+def _method(summary: ModelSummary, spec: ModelSpec) -> str:
+    return (
+        "The posterior was sampled by MCMC, under a nearest-neighbor Gaussian process with "
+        f"{spec.neighbors} neighbors (Datta et al., 2016). The covariance parameters given are posterior "
+        "medians."
+    )
+
+
+PRESET = Preset(_fit, _method, _restore, _check, memory=_memory, update=_update)

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from app.errors import InputError
-from app.models.describing import moment
 from app.models.options.mesa import FieldOptions, FieldShape, MesaOptions
 from app.models.presets.contract import Preset, Problem
 from app.models.presets.mesa_file import restore
-from app.models.presets.mesa_summary import describe
+from app.models.presets.mesa_summary import describe, method
 from app.models.site_types import check_type_column, types_of_sites
 from app.models.spec import ModelSpec
+from app.models.times import moment
 from app.tables import date_to_days
 from app.tables.options import Layout
 from engine.geometry.monitors import SAME_SITE_KM, Monitors
@@ -24,8 +24,6 @@ from engine.posterior import Fit, Posterior
 from engine.readings import Readings
 from engine.trend.dependence import independent
 from engine.types import Bools, Progress
-
-_BARELY_CHANGES = 0.1
 
 
 def _check(spec: ModelSpec, layout: Layout) -> None:
@@ -92,14 +90,6 @@ def _basis(
     return estimate_basis(monitors, readings.columns[:, 0], options.count)
 
 
-def _static(readings: Readings, monitors: Monitors) -> Bools:
-    counts, design = np.bincount(monitors.site_of), readings.columns.T[1:]
-    between = np.array([np.sum(np.bincount(monitors.site_of, column) ** 2 / counts) for column in design])
-    return np.square(design).sum(axis=1) - between <= (_BARELY_CHANGES * design.var(axis=1) + 1e-12) * len(
-        readings
-    )
-
-
 def _field_plan(problem: Problem, own: FieldOptions, static: Bools, constant: bool) -> FieldPlan:
     """By default, a covariate that changes in time is not multiplied by a curve as well."""
     spec, terms = problem.spec, list(enumerate(problem.encoding.terms, 1))
@@ -140,7 +130,10 @@ def _fit(problem: Problem, progress: Progress) -> Fit:
         types, type_of = types_of_sites(
             problem.covariates[options.site_type], distinct(problem.points[:, :-1])[1]
         )
-    static, asked = _static(readings, monitors), options.fields or [FieldOptions()] * (1 + basis.count)
+    static, asked = (
+        readings.barely_changing(monitors.site_of),
+        options.fields or [FieldOptions()] * (1 + basis.count),
+    )
     fields = tuple(_field_plan(problem, own, static, j == 0) for j, own in enumerate(asked))
     plan = Plan(basis, fields, types, type_of, static, options.period_days)
     fit, redundant = fit_mesa(readings, plan, known, progress)
@@ -192,4 +185,4 @@ def _memory(rows: int, sites: int, spec: ModelSpec) -> int:
     return 100 * unknowns**2 + 40 * curves * sites * unknowns + 2000 * rows
 
 
-PRESET = Preset(_fit, restore, _check, memory=_memory, describe=describe, update=_update)
+PRESET = Preset(_fit, method, restore, _check, memory=_memory, describe=describe, update=_update, plain=False)

@@ -1,39 +1,36 @@
 """What a `mesa` model says of itself: an effect for each covariate in each field, its parts and its basis."""
 
-import math
 from typing import Any
 
 import numpy as np
 
-from app.models.describing import moment
+from app.models.effects import effect, inflation_factors, shares_of
 from app.models.encoding import Encoding
+from app.models.spec import ModelSpec
 from app.models.summary import CovarianceSummary, Effect, ModelSummary, PartSummary
+from app.models.times import stamp
 from engine.mesa.fields import Field
 from engine.mesa.model import Seasonal
 from engine.posterior import Posterior
 from engine.types import Floats
 
+_WORDS = {
+    "full": "an exponential spatial field",
+    "kriging": "a low-rank kriging field of rank {rank}",
+    "thin_plate": "a thin-plate regression spline of rank {rank}",
+    "none": "no spatial field",
+}
 
-def _effects(model: Seasonal, columns: Floats, kept: Encoding, log: bool) -> list[Effect]:
-    trend, effects = model.trend, []
-    centered = (columns - columns.mean(axis=0)) / np.sqrt(np.maximum(columns.var(axis=0), 1e-300))
-    inflation = np.diag(
-        np.linalg.inv(centered.T @ centered / len(columns) + 1e-10 * np.eye(columns.shape[1]))
-    )
+
+def _effects(model: Seasonal, columns: Floats, kept: Encoding, transform: str) -> list[Effect]:
+    trend, effects, inflation = model.trend, [], inflation_factors(columns)
     for k in np.lexsort((trend.sources, trend.curve_of)):
         if 0 < trend.sources[k] <= len(kept.terms):
             term, j = kept.terms[trend.sources[k] - 1], trend.curve_of[k]
             per_sd = model.estimates[k] * (trend.basis.spread[j - 1] if j else 1.0)
-            effects.append(
-                Effect(
-                    name=term.name + f" * basis_{j}" * bool(j),
-                    coefficient=model.estimates[k] / term.scale,
-                    standard_error=float(np.linalg.norm(model.root[k])) / term.scale,
-                    standardized=per_sd,
-                    percent_per_sd=100 * math.expm1(min(per_sd, 100)) if log else None,
-                    vif=inflation[k],
-                )
-            )
+            name, error = term.name + f" * basis_{j}" * bool(j), float(np.linalg.norm(model.root[k]))
+            per_unit = model.estimates[k] / term.scale, error / term.scale
+            effects.append(effect(name, *per_unit, per_sd, inflation[k], transform))
     return effects
 
 
@@ -82,7 +79,7 @@ def describe(summary: ModelSummary, posterior: Posterior, kept: Encoding) -> Mod
     parameters, basis, sites = model.parameters, model.trend.basis, len(model.type_of)
     curves = basis.at(posterior.points[:, -1])
     columns = model.trend.columns(posterior.points, posterior.design, curves)
-    effects = _effects(model, columns, kept, summary.transform == "log")
+    effects = _effects(model, columns, kept, summary.transform)
     parts, variances = [], {"trend": float(np.var(columns @ model.estimates[: columns.shape[1]]))}
     for j, field in enumerate(parameters.fields):
         parts += (own := _parts(field, j, sites))
@@ -106,7 +103,7 @@ def describe(summary: ModelSummary, posterior: Posterior, kept: Encoding) -> Mod
         ],
         "noise": dict(zip(model.types, parameters.noise.tolist(), strict=True)),
         "basis": [
-            {"time": moment(time).isoformat().removesuffix("T00:00:00"), "values": values}
+            {"time": stamp(time), "values": values}
             for time, values in zip(basis.times.tolist(), basis.values.tolist(), strict=True)
             if values
         ],
@@ -114,9 +111,22 @@ def describe(summary: ModelSummary, posterior: Posterior, kept: Encoding) -> Mod
     return summary.model_copy(
         update={
             "effects": effects,
-            "coefficients": {effect.name: effect.coefficient for effect in effects},
+            "coefficients": {one.name: one.coefficient for one in effects},
             "covariance": CovarianceSummary(parts=[*parts, residual], nugget=posterior.covariance.nugget),
-            "variance_shares": {name: size / sum(variances.values()) for name, size in variances.items()},
+            "variance_shares": shares_of(variances),
             "details": summary.details | details,
         }
+    )
+
+
+def method(summary: ModelSummary, spec: ModelSpec) -> str:
+    fields = [
+        _WORDS[field["spatial"]].format(rank=field["rank"]) + " and a site nugget" * field["nugget"]
+        for field in summary.details["fields"]
+    ]
+    count, kinds = len(fields) - 1, "; ".join(fields if len(set(fields)) > 1 else fields[:1])
+    return (
+        f"The model was that of MESA Air (Olives et al., 2014), with a constant and {count} temporal basis "
+        f"function{'s' * (count != 1)}, each with a regression of its own ({kinds}), and an exponential "
+        "residual field that is independent between times. Parameters were estimated by profile likelihood."
     )

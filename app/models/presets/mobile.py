@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from app.errors import InputError
-from app.models.presets.contract import Preset, Problem
+from app.models.presets.contract import Preset, Problem, refuse_gneiting
 from app.models.spec import ModelSpec
 from app.models.stored import Stored, require
 from app.models.tracks import block_medians
@@ -23,10 +23,15 @@ from engine.posterior import Fit, Posterior
 from engine.types import Ints, Progress, span
 
 _FEWEST_DAYS = 5
+_METHOD = (
+    "Following Guan et al. (2019), a trend in any principal components of the covariates and daily harmonics "
+    "was fitted by least squares, and then any field by a composite likelihood of the residuals."
+)
 
 
 def _check(spec: ModelSpec, layout: Layout) -> None:
     options = spec.mobile
+    refuse_gneiting(spec, layout)
     if spec.penalty not in (None, "none"):
         raise InputError("The preset 'mobile' has no 'penalty'. To shrink its trend, lower 'components'.")
     timed = ("block_seconds", "harmonics", "lag_minutes", "window_minutes", "bootstrap")
@@ -182,9 +187,12 @@ def _restore(stored: Stored, posterior: Posterior) -> Mobile:
 
 PRESET = Preset(
     _fit,
+    lambda summary, spec: _METHOD,
     restore=_restore,
     check=_check,
     prepare=_prepare,
     memory=lambda rows, sites, spec: 2500 * rows + 1000 * sites,
     update=lambda problem, posterior: conditioned(posterior, problem.readings(), problem.settings),
+    plain=False,
+    by_horizon=True,
 )

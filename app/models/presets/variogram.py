@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from app.errors import InputError
+from app.models.effects import shares_of
 from app.models.encoding import Encoding
 from app.models.options.variogram import GivenVariogram, VariogramOptions
 from app.models.presets.contract import Preset, Problem
@@ -30,6 +31,15 @@ _NAMES = {
     (1, 2): "space_each_time",
     (2, 0): "space_nugget",
     (2, 1): "time_each_place",
+}
+
+
+_KRIGINGS = {
+    "simple": "simple kriging",
+    "ordinary": "ordinary kriging",
+    "universal": "universal kriging",
+    "external_drift": "kriging with an external drift",
+    "residual": "ordinary kriging of the least-squares trend's residuals",
 }
 
 
@@ -124,14 +134,7 @@ def _update(problem: Problem, old: Posterior) -> Posterior:
     assert isinstance(kriging, Kriging)
     if kriging.neighbors is None and len(readings) > MOST_NEIGHBORS:
         kriging = replace(kriging, neighbors=max(problem.spec.neighbors, 2 * kriging.drift))
-    return replace(
-        old,
-        extension=kriging,
-        points=readings.points,
-        noise=readings.noise(old.covariance.nugget),
-        residual=readings.less(old.coefficients).columns[:, 0],
-        design=np.ascontiguousarray(readings.columns[:, 1:]),
-    )
+    return replace(old.given(readings), extension=kriging)
 
 
 def _part(piece: Piece, several_times: bool) -> PartSummary:
@@ -161,16 +164,32 @@ def _describe(summary: ModelSummary, posterior: Posterior, kept: Encoding) -> Mo
         update={
             "details": summary.details | {"neighbors": kriging.neighbors},
             "covariance": CovarianceSummary(parts=parts, nugget=kriging.variogram.noise),
-            "variance_shares": {name: size / sum(variances.values()) for name, size in variances.items()},
+            "variance_shares": shares_of(variances),
         }
+    )
+
+
+def _method(summary: ModelSummary, spec: ModelSpec) -> str:
+    details = summary.details
+    shapes = ", ".join(f"{axis}: {shape}" for axis, shape in details["shapes"].items())
+    source = "given" if details["given"] else "fitted to the empirical variogram by weighted least squares"
+    reach = (
+        f"the {details['neighbors']:,} most correlated readings" if details["neighbors"] else "all readings"
+    )
+    return (
+        f"A {details['family'].replace('_', '-')} variogram ({shapes}) was {source}, and predictions are by "
+        f"{_KRIGINGS[details['kriging']]}, from {reach}."
     )
 
 
 PRESET = Preset(
     _fit,
+    _method,
     _restore,
     _check,
     memory=lambda rows, sites, spec: 100_000_000 + 1500 * rows,
     describe=_describe,
     update=_update,
+    usual_penalty="a lasso penalty",
+    plain=False,
 )

@@ -101,6 +101,8 @@ def looks_like_dates(sample: pl.Series) -> bool:
 
 
 def looks_like_clocks(sample: pl.Series) -> bool:
+    if sample.dtype == pl.Date and (sample.dt.year() > 1900).all():
+        return False
     if sample.dtype == pl.String and sample.drop_nulls().str.contains("^(19[1-9]|20)[0-9]+-").all():
         return False
     cells = _bare_clocks(sample).drop_nulls()
