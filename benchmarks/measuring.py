@@ -57,6 +57,13 @@ def peak_gb() -> float:
     return max(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, psutil.Process().memory_info().rss) / 1e9
 
 
+def with_peak(work: Callable[[], Result]) -> tuple[Result, tuple[float, float]]:
+    """Also this process's peak of memory meanwhile, and how much of that the work added, in GB. For Linux."""
+    Path("/proc/self/clear_refs").write_text("5")
+    before = peak_gb()
+    return work(), (peak_gb(), peak_gb() - before)
+
+
 def apart(work: Callable[..., Result], *arguments: Any) -> Result:
     """In a new process, which has its own peak of memory."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

@@ -9,6 +9,7 @@ from engine.types import Floats
 
 OPTIONS = {"columns": {"x": "x", "y": "y", "value": "value"}, "coordinate_unit": "km"}
 FIRST_DAY = np.datetime64("2020-01-01")
+PAPER_ROWS = 76_748
 _TRUE = np.array([5, 5, 3, -3, -5, 10, 3, 5])
 _WAVES = 20_000
 
@@ -63,7 +64,7 @@ def table(places: Floats, site: np.ndarray, day: np.ndarray, columns: dict[str, 
 
 
 def paper_study(
-    seed: int, rows: int = 76_748, sites: int = 459, covariates: int = 139, targets: int = 100_000
+    seed: int, rows: int = PAPER_ROWS, sites: int = 459, covariates: int = 139, targets: int = 100_000
 ) -> Study:
     """The size of the NO2 data of Messier and Katzfuss (2021), and their baseline scenario (section 5.1).
 

@@ -13,25 +13,21 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-import lurk
 from benchmarks.measuring import apart, peak_gb, print_table, quietly, rmse, timed
 from benchmarks.peers import fit_gpboost, predict_gpboost
-from benchmarks.simulated import OPTIONS, paper_study
+from benchmarks.simulated import paper_study
+from benchmarks.workloads import fit_simulated
 from engine.types import Floats
 
 Figures = dict[str, float]
 
 
-def _fit(table: pl.DataFrame, preset: str) -> lurk.Model:
-    return lurk.fit(table, options=OPTIONS, preset=preset, transform="none", warn=quietly)
-
-
 def run_lurk(folder: Path, preset: str, true_covariates: list[str]) -> Figures:
     train, test = pl.read_parquet(folder / "train"), pl.read_parquet(folder / "test")
-    warm = _fit(train.head(2000), preset)
+    warm = fit_simulated(train.head(2000), preset)
     for method in ("pointwise", "rf_full"):
         warm.predict(test.head(2000), method=method, warn=quietly)
-    model, seconds = timed(lambda: _fit(train, preset))
+    model, seconds = timed(lambda: fit_simulated(train, preset))
     figures = {"fit": seconds, "kept": len(model.coefficients)}
     figures["true"] = sum(name in model.coefficients for name in true_covariates)
     for method in ("pointwise", "rf_full"):

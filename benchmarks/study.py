@@ -1,6 +1,6 @@
 """Reruns the simulation study of Messier and Katzfuss (2021, section 5), and their figure 2.
 
-python -m benchmarks.study [--replicates 20] [--plots FOLDER]
+python -m benchmarks.study [--replicates 20] [--plots FOLDER] [--results FILE]
 
 The covariates are simulated: 123 in groups that correlate at up to 0.99, as buffers of one source do. Each
 of the four settings is moved to the least and to the greatest value of the paper.
@@ -21,17 +21,11 @@ import lurk
 from app.models.scores import judge
 from benchmarks.measuring import print_table, quietly
 from benchmarks.simulated import OPTIONS, metric_field, table
-from engine.covariance import Covariance, Part
-from engine.dense import Exact
-from engine.geometry.maxmin import maxmin_order
-from engine.geometry.neighbors import nearest_earlier
-from engine.readings import Readings
+from benchmarks.study_plots import METHODS, SELECTING, SELECTION, plot_convergence, plot_scores
 from engine.threads import thread_count
 from engine.transforms import Transform
 from engine.types import Floats, Ints
-from engine.vecchia.sgv import SparseGeneral
 
-METHODS = ("exact", "lurk", "lurk-local", "local-kriging", "lur")
 _SITES, _DAYS, _ROWS, _COVARIATES = 50, 276, 1000, 123
 _COEFFICIENTS = np.array([5, 5, 3, -3, -5, 10, 3, 5])
 # Three in a group. Of the true covariates, as in the paper, six change in time and two do not.
@@ -105,6 +99,7 @@ def replicate(name: str, seed: int) -> list[dict[str, str | float]]:
             {
                 "scenario": name,
                 "method": method,
+                "seed": seed,
                 **scores,
                 **selection,
                 "kappa": (agreed - chance) / (1 - chance),
@@ -113,107 +108,73 @@ def replicate(name: str, seed: int) -> list[dict[str, str | float]]:
     return rows
 
 
-def convergence() -> tuple[Floats, Floats]:
-    """The estimates of five coefficients from the pseudo-data with 0 to 20 neighbors, and the exact ones."""
-    random, covariance = np.random.default_rng(0), Covariance((Part(0.9, 0.3, 1.0),), 0.1)
-    places = random.random((500, 2))
-    shared, *own = (metric_field(random, places, 1, 0.2, 1.0)[:, 0] for _ in range(6))
-    value = np.sqrt(0.9) * metric_field(random, places, 1, 0.3, 1.0)[:, 0] + np.sqrt(
-        0.1
-    ) * random.standard_normal(500)
-    columns = np.column_stack([value, *(0.8 * shared + 0.6 * field for field in own)])
-    readings = Readings.merged(np.column_stack([places, np.zeros(500)]), columns)
-    readings = readings.take(maxmin_order(readings.points))
-
-    def least_squares(blocks: list[Floats]) -> Floats:
-        rows = np.vstack(blocks)
-        return np.asarray(np.linalg.lstsq(rows[:, 1:], rows[:, 0])[0], float)
-
-    approximations = (SparseGeneral(readings, nearest_earlier(readings.points, m)) for m in range(1, 21))
-    estimates = [
-        least_squares([columns]),
-        *(least_squares(one.pseudo_data(covariance)) for one in approximations),
-    ]
-    return np.array(estimates), least_squares(Exact(readings).pseudo_data(covariance))
+def run(replicates: int) -> pl.DataFrame:
+    tasks = [(name, seed) for seed in range(replicates) for name in SCENARIOS]
+    workers, os.environ["LURK_THREADS"] = thread_count(), "1"
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+        found = pool.map(replicate, *zip(*tasks, strict=True), chunksize=len(SCENARIOS))
+        return pl.DataFrame([row for rows in found for row in rows])
 
 
-def plot(results: pl.DataFrame, folder: Path) -> None:
-    from matplotlib.figure import Figure
+def print_correlations(replicates: int) -> None:
+    among, others = [], []
+    for seed in range(replicates):
+        columns = _network(seed)[3]
+        true = np.isin(list(columns), _TRUE)
+        sizes = np.abs(np.corrcoef(list(columns.values())) - np.eye(_COVARIATES))[true]
+        among.append(sizes[:, true].max())
+        others.append(sizes[:, ~true].max())
+    print(
+        f"At the median replicate, the true covariates correlate at up to {np.median(among):.2f} with each "
+        f"other, and {np.median(others):.2f} with the rest."
+    )
 
-    colors = dict(zip(METHODS, ("#000000", "#0072b2", "#e69f00", "#cc79a7", "#009e73"), strict=True))
-    figure = Figure(figsize=(11, 10), layout="constrained")
-    panels = figure.subplots(3, 2).ravel()
-    for axes, score in zip(panels, ("MSE", "CRPS", "log score", "TPR", "TNR", "kappa"), strict=True):
-        selecting = score in ("TPR", "TNR", "kappa")
-        for k, method in enumerate(("exact", "lurk", "lur") if selecting else METHODS):
-            some = results.filter(pl.col("method") == method).group_by("scenario", maintain_order=True)
-            ends = some.agg(pl.col(score).quantile(q).alias(str(q)) for q in (0.1, 0.5, 0.9))
-            low, middle, high = ends.drop("scenario").to_numpy().T
-            at = np.arange(len(middle)) + 0.14 * (k - 2 + selecting)
-            axes.errorbar(
-                at,
-                middle,
-                [middle - low, high - middle],
-                fmt="o",
-                ms=3,
-                lw=1,
-                color=colors[method],
-                label=method,
-            )
-        axes.set_xticks(range(len(SCENARIOS)), SCENARIOS, rotation=35, ha="right")
-        axes.set(title=score, yscale="linear" if selecting else "log")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
-    figure.savefig(folder / "study.png", dpi=80)
 
-    (estimates, exact), figure = convergence(), Figure(figsize=(6, 3.5), layout="constrained")
-    axes = figure.subplots()
-    for path, limit, color in zip(estimates.T, exact, colors.values(), strict=True):
-        axes.plot(path, marker=".", color=color)
-        axes.axhline(limit, color=color, ls=":")
-    axes.set(xlabel="Neighbors", ylabel="Coefficient (dotted: exact)", xticks=range(0, 21, 5))
-    figure.savefig(folder / "convergence.png", dpi=80)
+def print_means(results: pl.DataFrame) -> None:
+    means = {
+        (row["scenario"], row["method"]): row
+        for row in results.group_by("scenario", "method").mean().to_dicts()
+    }
+
+    def against(name: str, method: str, score: str) -> str:
+        ours, theirs = means[name, "lurk"][score], means[name, method][score]
+        return f"{ours - theirs:+.2f}" if score == "log score" else f"{ours / theirs - 1:+.1%}"
+
+    rivals = [(method, "MSE") for method in METHODS if method != "lurk"]
+    rivals += [("lurk-local", "CRPS"), ("lurk-local", "log score")]
+    print_table(
+        ["Scenario", "MSE", *(f"{score} against `{method}`" for method, score in rivals)],
+        [
+            [name, f"{means[name, 'lurk']['MSE']:.1f}", *(against(name, *one) for one in rivals)]
+            for name in SCENARIOS
+        ],
+    )
+    print_table(
+        ["Scenario", *(f"{score}: {', '.join(SELECTING)}" for score in SELECTION)],
+        [
+            [name, *(", ".join(f"{means[name, one][score]:.2f}" for one in SELECTING) for score in SELECTION)]
+            for name in SCENARIOS
+        ],
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=20)
-    parser.add_argument("--plots", type=Path, help="a folder for study.png and convergence.png")
+    parser.add_argument("--plots", type=Path, help="a folder for the plots")
+    parser.add_argument(
+        "--results", type=Path, help="a Parquet file of all scores, which is read if it exists"
+    )
     arguments = parser.parse_args()
-    tasks = [(name, seed) for seed in range(arguments.replicates) for name in SCENARIOS]
-    workers, os.environ["LURK_THREADS"] = thread_count(), "1"
-    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
-        results = pl.DataFrame(
-            [
-                row
-                for rows in pool.map(replicate, *zip(*tasks, strict=True), chunksize=len(SCENARIOS))
-                for row in rows
-            ]
-        )
-    means = {
-        (row["scenario"], row["method"]): row
-        for row in results.group_by("scenario", "method").mean().to_dicts()
-    }
-    rows = [
-        [
-            name,
-            f"{means[name, 'lurk']['MSE']:.1f}",
-            *(
-                f"{means[name, 'lurk']['MSE'] / means[name, m]['MSE'] - 1:+.1%}"
-                for m in METHODS
-                if m != "lurk"
-            ),
-            *(
-                ", ".join(f"{means[name, m][score]:.2f}" for m in ("lurk", "exact", "lur"))
-                for score in ("TPR", "TNR", "kappa")
-            ),
-        ]
-        for name in SCENARIOS
-    ]
-    against = [f"against `{method}`" for method in METHODS if method != "lurk"]
-    print("The rates and kappa are those of lurk, exact and lur.")
-    print_table(["Scenario", "MSE of `lurk`", *against, "TPR", "TNR", "Kappa"], rows)
+    kept = arguments.results
+    results = pl.read_parquet(kept) if kept and kept.exists() else run(arguments.replicates)
+    if kept:
+        results.write_parquet(kept)
+    print_correlations(results["seed"].n_unique())
+    print_means(results)
     if arguments.plots:
-        plot(results, arguments.plots)
+        plot_scores(results, arguments.plots)
+        plot_convergence(arguments.plots)
 
 
 if __name__ == "__main__":
