@@ -8,20 +8,15 @@ best of several. Memory is the peak above what the process held before the readi
 
 import argparse
 import gzip
-import multiprocessing
 import shutil
 import tempfile
-import threading
-import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import polars as pl
-import psutil
 
 from app.tables import ReadOptions, read_observations
+from benchmarks.measuring import apart, timed, with_peak
 
 N_SITES = 500
 REAL_TABLES = ("us_pm25_2018_2022.csv.gz", "lombardy_no2/train.csv.gz")
@@ -43,36 +38,14 @@ def simulate(path: Path, rows: int, covariates: int, *, hourly: bool = False) ->
     return path
 
 
-def peak_mb(work: Callable[[], object]) -> float:
-    process, done = psutil.Process(), threading.Event()
-    sizes = [process.memory_info().rss]
-
-    def watch() -> None:
-        while not done.wait(0.001):
-            sizes.append(process.memory_info().rss)
-
-    watcher = threading.Thread(target=watch)
-    watcher.start()
-    work()
-    done.set()
-    watcher.join()
-    return (max(sizes) - sizes[0]) / 2**20
-
-
-def seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
-
-
 def measure(path: Path, small: Path, options: ReadOptions) -> tuple[float, float, float]:
     """Seconds for polars, seconds for Lurk, and Lurk's megabytes."""
     read_observations(small)
-    megabytes = peak_mb(lambda: read_observations(path, options))
+    megabytes = with_peak(lambda: read_observations(path, options))[1][1] * 1000
     pairs = [
         (
-            seconds(lambda: pl.read_csv(path, ignore_errors=True)),
-            seconds(lambda: read_observations(path, options)),
+            timed(lambda: pl.read_csv(path, ignore_errors=True))[1],
+            timed(lambda: read_observations(path, options))[1],
         )
         for _ in range(4)
     ]
@@ -80,9 +53,8 @@ def measure(path: Path, small: Path, options: ReadOptions) -> tuple[float, float
 
 
 def report(name: str, path: Path, small: Path, options: ReadOptions) -> tuple[float, float]:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        alone, ours, megabytes = pool.submit(measure, path, small, options).result()
-    size = path.stat().st_size / 2**20
+    alone, ours, megabytes = apart(measure, path, small, options)
+    size = path.stat().st_size / 1e6
     print(f"{name:<44}{size:8.0f}{alone:10.3f}{ours:9.3f}{ours / alone:7.1f}{megabytes:9.0f}", flush=True)
     return ours, megabytes
 

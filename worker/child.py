@@ -6,7 +6,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import tempfile
 import threading
 from contextlib import suppress
 from dataclasses import asdict
@@ -15,19 +14,11 @@ from typing import Any
 
 import psutil
 
+from app.scratch import scratch_folder
 from app.settings import Settings
 from app.store.tasks import Claim
 
-_PREFIX = "lurk-runner-"
 _PACKAGES = Path(__file__).resolve().parent.parent
-
-
-def clear_leftovers() -> None:
-    """Remove the temporary files of runners that were killed together with their parents."""
-    for folder in Path(tempfile.gettempdir()).glob(f"{_PREFIX}*-*"):
-        pid = folder.name.removeprefix(_PREFIX).partition("-")[0]
-        if pid.isdecimal() and not psutil.pid_exists(int(pid)):
-            shutil.rmtree(folder, ignore_errors=True)
 
 
 def _environment() -> dict[str, str]:
@@ -49,7 +40,7 @@ class Child:
         self.ended = threading.Event()
         """Set when the task has ended or the process has."""
         self._gone = False
-        self._folder = tempfile.mkdtemp(prefix=f"{_PREFIX}{os.getpid()}-")
+        self._folder = str(scratch_folder("runner"))
         # -P keeps an app.py in the working directory from shadowing ours.
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", "worker.runner"],

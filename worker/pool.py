@@ -7,10 +7,10 @@ from contextlib import suppress
 
 from app.errors import LurkError
 from app.periodic import Periodic
+from app.scratch import clear_leftovers
 from app.settings import Settings
 from app.store import workers
 from app.store.database import Database
-from worker.child import clear_leftovers
 from worker.lane import Lane
 
 _HEARTBEAT_SECONDS = 3.0
@@ -36,7 +36,7 @@ class Worker:
         self._watch = Periodic("watch", self._look_over_lanes, _WATCH_SECONDS)
 
     def start(self) -> None:
-        clear_leftovers()
+        clear_leftovers("runner")
         for thread in (self._heartbeat, self._main, self._short, self._watch):
             thread.start()
 

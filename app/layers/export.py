@@ -5,6 +5,7 @@ import polars as pl
 from app.errors import InputError
 from app.layers.recipe import Recipe
 from app.tables import Layout, ReadOptions, Source, TableLimits, read_targets
+from app.tables.output import beside
 from engine.types import Progress, silent
 
 
@@ -31,12 +32,5 @@ def with_covariates(
     )
     if "status" in recipe.names:
         raise InputError("A covariate cannot be called 'status'. Give its layer another `name`.")
-    ours, given = {*recipe.names, "status"}, []
-    taken = ours | set(targets.original.columns)
-    for column in targets.original:
-        name = column.name
-        while name in (ours if name == column.name else taken):
-            name = f"input_{name}"
-        taken.add(name)
-        given.append(column.alias(name))
-    return pl.DataFrame([*given, *computed.covariates, *status]), targets.warnings + computed.warnings
+    ours = pl.DataFrame([*computed.covariates, *status])
+    return beside(targets.original, ours), targets.warnings + computed.warnings

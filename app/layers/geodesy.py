@@ -8,11 +8,11 @@ from pyproj import CRS, Geod, Transformer
 from pyproj.exceptions import ProjError
 
 from app.errors import InputError
+from engine.geometry.places import EARTH_RADIUS_KM
 from engine.types import Floats
 
 ELLIPSOID = Geod(ellps="WGS84")
 LONLAT = "EPSG:4326"
-EARTH_RADIUS_KM = 6371.0088
 
 # PROJ opens the files and addresses that a definition names. `@null` is the grid that shifts nothing.
 _NAMES_A_FILE = re.compile(

@@ -10,8 +10,9 @@ from scipy.interpolate import make_interp_spline
 from scipy.spatial import KDTree
 
 from app.errors import InputError
-from app.layers.geodesy import EARTH_RADIUS_KM, check_degrees, convert, in_space
+from app.layers.geodesy import check_degrees, convert, in_space
 from app.layers.layer import Geotransform
+from engine.geometry.places import EARTH_RADIUS_KM
 from engine.types import Bools, Floats
 
 _LATTICE = 65

@@ -6,7 +6,7 @@ import numpy as np
 
 from app.layers import sampling
 from app.layers.field import Field
-from app.layers.places import Answers, Queries, rounded
+from app.layers.places import Queries, Replies, rounded
 from app.layers.sampling import Buffers, ratio
 from app.layers.spec import LayerUse
 from app.layers.terms import Term
@@ -67,19 +67,19 @@ class _Reader:
 
 def from_grid(
     use: LayerUse, terms: list[Term], field: Field, second: Field | None, queries: Queries
-) -> Answers:
+) -> Replies:
     """Gaps are filled from the second field, then from the first one's nearest cells, and else stay NaN."""
     reader = _Reader(field, use, queries)
     fallback = _Reader(second, use, queries) if second else None
     n = queries.place.size
-    answers = Answers([], np.zeros(n, bool))
+    replies = Replies([], np.zeros(n, bool))
 
     def fill(values: Floats, gaps: Ints, found: Floats, source: str) -> Ints:
         values[gaps] = found
         filled = np.zeros(n, bool)
         filled[gaps] = ~np.isnan(found[:, 0])
-        answers.filled |= filled
-        answers.note(f"fell in a gap, and were filled from {source}", filled)
+        replies.filled |= filled
+        replies.note(f"fell in a gap, and were filled from {source}", filled)
         return gaps[~filled[gaps]]
 
     by_name: dict[str, Floats] = {}
@@ -92,10 +92,10 @@ def from_grid(
         if gaps.size and use.fill_reach:
             fill(values, gaps, reader.nearby(gaps), "the nearest cells")
         blank = np.isnan(values[:, 0])
-        answers.note("lie outside its dates, and are blank", blank & (reader.slots < 0))
-        answers.note("lie off the layer or where it has no data, and are blank", blank & (reader.slots >= 0))
+        replies.note("lie outside its dates, and are blank", blank & (reader.slots < 0))
+        replies.note("lie off the layer or where it has no data, and are blank", blank & (reader.slots >= 0))
         by_name |= {term.name: column for term, column in zip(alike, values.T, strict=True)}
-    answers.note("have a buffer that passes the layer's edge, and use the part inside", reader.overhang)
-    answers.warnings += field.doubts
-    answers.values = [by_name[term.name] for term in terms]
-    return answers
+    replies.note("have a buffer that passes the layer's edge, and use the part inside", reader.overhang)
+    replies.warnings += field.doubts
+    replies.values = [by_name[term.name] for term in terms]
+    return replies

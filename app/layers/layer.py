@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import tempfile
 import weakref
 from collections.abc import Iterable
 from datetime import date
@@ -13,6 +12,7 @@ from typing import TYPE_CHECKING, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from app.layers.spec import LayerOptions
+from app.scratch import clear_leftovers, scratch_folder
 from app.tables.options import CovariateKind
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ LayerKind = Literal["raster", "series", "points", "lines", "polygons"]
 Geotransform = tuple[float, float, float, float, float, float]
 Box = tuple[float, float, float, float]
 
-_SCRATCH = "lurk-layer-"
+_clear_once = cache(clear_leftovers)
 
 
 class LayerInfo(BaseModel):
@@ -78,25 +78,14 @@ class Scratch:
     """A temporary folder that lasts as long as this object."""
 
     def __init__(self) -> None:
-        _clear_leftovers()
-        self.path = Path(tempfile.mkdtemp(prefix=f"{_SCRATCH}{os.getpid()}-"))
+        _clear_once("layer")
+        self.path = scratch_folder("layer")
         weakref.finalize(self, _remove, self.path, os.getpid())
 
 
 def _remove(folder: Path, owner: int) -> None:
     if os.getpid() == owner:  # a forked child leaves its parent's files alone
         shutil.rmtree(folder, ignore_errors=True)
-
-
-@cache
-def _clear_leftovers() -> None:
-    """Remove the folders of processes that were ended by a signal."""
-    import psutil
-
-    for folder in Path(tempfile.gettempdir()).glob(f"{_SCRATCH}*-*"):
-        pid = folder.name.removeprefix(_SCRATCH).partition("-")[0]
-        if pid.isdecimal() and not psutil.pid_exists(int(pid)):
-            shutil.rmtree(folder, ignore_errors=True)
 
 
 class Layer:

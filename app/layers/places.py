@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from app.errors import InputError
 from app.tables import Layout, to_lonlat
+from engine.geometry.places import distinct
 from engine.types import Bools, Floats, Ints
 
 
@@ -64,17 +65,14 @@ class Rows:
 def _distinct(first: Floats, second: Floats) -> tuple[Ints, Ints]:
     """One row for each distinct finite pair, and the pair of each row."""
     known = np.flatnonzero(np.isfinite(first) & np.isfinite(second))
-    order = known[np.lexsort((second[known], first[known]))]
-    new = np.ones(order.size, bool)
-    new[1:] = (np.diff(first[order]) != 0) | (np.diff(second[order]) != 0)
     of_row = np.full(first.size, -1)
-    of_row[order] = np.cumsum(new) - 1
-    return order[new], of_row
+    rows, of_row[known] = distinct(np.column_stack([second[known], first[known]]))
+    return known[rows], of_row
 
 
 @dataclass
-class Answers:
-    """A layer's answers to queries: one array for each term, and what to tell the user of them."""
+class Replies:
+    """A layer's replies to queries: one array for each term, and what to tell the user of them."""
 
     values: list[Floats | pl.Series]
     filled: Bools

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from app.layers.geodesy import EARTH_RADIUS_KM, chord_km, ground_km
+from app.layers.geodesy import chord_km, ground_km
 from engine.compiled import inlined, kernel
+from engine.geometry.places import EARTH_RADIUS_KM
 from engine.threads import in_chunks
 from engine.types import Floats, Ints
 

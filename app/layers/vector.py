@@ -6,18 +6,18 @@ import polars as pl
 from app.errors import InputError
 from app.layers.features import Features, Selection
 from app.layers.geodesy import in_space
-from app.layers.places import Answers, Queries, rounded
+from app.layers.places import Queries, Replies, rounded
 from app.layers.spec import LayerUse
 from app.layers.terms import Term
 from engine.types import Bools, Floats, Ints
 
 
-def from_features(use: LayerUse, terms: list[Term], features: Features, queries: Queries) -> Answers:
-    answers = Answers([], np.zeros(queries.lon.size, bool))
+def from_features(use: LayerUse, terms: list[Term], features: Features, queries: Queries) -> Replies:
+    replies = Replies([], np.zeros(queries.lon.size, bool))
     holders = features.holders(queries.lon, queries.lat)
     if use.measure == "attribute":
-        _look_up(features.column(str(use.attribute)), holders, answers)
-        return answers
+        _look_up(features.column(str(use.attribute)), holders, replies)
+        return replies
     points = in_space(queries.lon, queries.lat)
     by_name: dict[str, Floats] = {}
     for members in dict.fromkeys(term.members for term in terms):
@@ -25,18 +25,18 @@ def from_features(use: LayerUse, terms: list[Term], features: Features, queries:
         selection = None if members is None else (str(use.by), members)
         columns = _measure(use, [term.size_km for term in alike], features, selection, points, holders)
         by_name |= {term.name: rounded(column) for term, column in zip(alike, columns, strict=True)}
-    answers.values = [by_name[term.name] for term in terms]
+    replies.values = [by_name[term.name] for term in terms]
     for name in filter(None, (use.attribute, use.by)):
         if blanks := features.column(name).null_count():
-            answers.warnings.append(f"'{name}' is blank for {blanks:,} features, which are left out.")
+            replies.warnings.append(f"'{name}' is blank for {blanks:,} features, which are left out.")
     if use.attribute and (negative := (features.weights(use.attribute) < 0).sum()):
         text = (
             f"'{use.attribute}' is negative for {negative:,} features. If that means no data, set `missing`."
         )
-        answers.warnings.append(text)
+        replies.warnings.append(text)
     beyond = _beyond(features, queries, max(term.size_km for term in terms))
-    answers.note("lie far outside the layer's extent, where it may lack features that exist", beyond)
-    return answers
+    replies.note("lie far outside the layer's extent, where it may lack features that exist", beyond)
+    return replies
 
 
 def _measure(
@@ -68,16 +68,16 @@ def _measure(
     ]
 
 
-def _look_up(column: pl.Series, holders: Ints, answers: Answers) -> None:
+def _look_up(column: pl.Series, holders: Ints, replies: Replies) -> None:
     """The value of the first polygon in the file that holds each place."""
-    n = answers.filled.size
+    n = replies.filled.size
     places, first = np.unique(holders[0], return_index=True)
     polygon = np.full(n, -1)
     polygon[places] = holders[1, first]
     values = column.extend_constant(None, 1).gather(polygon)
-    answers.values = [values] if values.dtype == pl.String else [values.to_numpy()]
-    answers.note("lie in no polygon that has a value, and are blank", values.is_null().to_numpy())
-    answers.note("lie in several polygons, and take the first", np.bincount(holders[0], minlength=n) > 1)
+    replies.values = [values] if values.dtype == pl.String else [values.to_numpy()]
+    replies.note("lie in no polygon that has a value, and are blank", values.is_null().to_numpy())
+    replies.note("lie in several polygons, and take the first", np.bincount(holders[0], minlength=n) > 1)
 
 
 def _beyond(features: Features, queries: Queries, reach_km: float) -> Bools:

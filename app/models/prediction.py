@@ -27,6 +27,7 @@ from app.models.parts import (
 from app.models.spec import PredictOptions
 from app.models.times import as_dates, as_instants
 from app.tables import date_to_days
+from app.tables.output import beside
 from app.tables.rows import Targets
 from engine.types import Progress, silent, span
 
@@ -63,7 +64,7 @@ def predict(
     if len(results) > 1:
         table = table.sort(ROW)
     if by_row and targets.original.width:
-        table = _beside(targets.original[table[ROW] // days] if days > 1 else targets.original, table)
+        table = beside(targets.original[table[ROW] // days] if days > 1 else targets.original, table, NUMBERS)
     return table.drop(ROW)
 
 
@@ -216,20 +217,6 @@ def _runs_of_periods(first: float, days: int, periods: list[str], wanted: int) -
     return list(zip(starts.tolist(), np.diff(starts, append=days).tolist(), strict=True))
 
 
-def _beside(given: pl.DataFrame, ours: pl.DataFrame) -> pl.DataFrame:
-    """The caller's columns, under other names where they clash, and then ours."""
-    reserved = {*NUMBERS, *ours.columns}
-    taken, columns = reserved | set(given.columns), []
-    for column in given:
-        name = column.name
-        if name in reserved:
-            while name in taken:
-                name = f"input_{name}"
-            taken.add(name)
-        columns.append(column.alias(name))
-    return pl.DataFrame([*columns, *ours])
-
-
 def _by_row(model: Model, part: pl.DataFrame, options: PredictOptions, progress: Progress) -> pl.DataFrame:
     usable, answers = part.filter(pl.col("problem").is_null()), blank_answers(options)
     if usable.height:
@@ -239,7 +226,7 @@ def _by_row(model: Model, part: pl.DataFrame, options: PredictOptions, progress:
     if options.ahead_minutes is not None:
         dates = part.select(as_instants(pl.col("time"))).get_columns()
     ours = pl.DataFrame([*dates, *spread(answers, part["problem"], model.layout.unit), part[ROW]])
-    return _beside(unprefixed(part, _GIVEN), ours)
+    return beside(unprefixed(part, _GIVEN), ours, NUMBERS)
 
 
 def _by_group(model: Model, part: pl.DataFrame, options: PredictOptions, progress: Progress) -> pl.DataFrame:
@@ -275,4 +262,4 @@ def _by_group(model: Model, part: pl.DataFrame, options: PredictOptions, progres
         *spread(answers, groups["problem"], model.layout.unit),
         groups["group"].alias(ROW),
     ]
-    return _beside(unprefixed(groups, _KEY), pl.DataFrame(ours))
+    return beside(unprefixed(groups, _KEY), pl.DataFrame(ours), NUMBERS)

@@ -6,6 +6,7 @@ import json
 import math
 import re
 import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,20 @@ from app.tables.cells.text import as_text, blank_where
 _FORMULA = "^(\\s*[-=+@\uff0d\uff1d\uff0b\uff20]|[\t\r\n])"
 _NUMBER = "^ *[-+]([0-9][0-9.,]*|[.,][0-9]+)([eE][-+]?[0-9]+)? *$"
 _SUFFIXES = {".csv": "csv", ".tsv": "tsv", ".parquet": "parquet", ".pq": "parquet", ".json": "json"}
+
+
+def beside(given: pl.DataFrame, ours: pl.DataFrame, reserved: Iterable[str] = ()) -> pl.DataFrame:
+    """The caller's columns, under other names where they clash with ours or are `reserved`; then ours."""
+    clashing = {*reserved, *ours.columns}
+    taken, columns = clashing | set(given.columns), []
+    for column in given:
+        name = column.name
+        if name in clashing:
+            while name in taken:
+                name = f"input_{name}"
+            taken.add(name)
+        columns.append(column.alias(name))
+    return pl.DataFrame([*columns, *ours])
 
 
 def _defused(text: pl.Expr) -> pl.Expr:

@@ -53,13 +53,7 @@ class LocalField:
 
     @cached_property
     def _layout(self) -> PlacedPoints:
-        monitors, targets = self.monitors, self.targets
-        place_of = np.where(targets.site_of >= 0, targets.site_of, len(monitors.places) + targets.place_of)
-        return PlacedPoints(
-            np.vstack([monitors.points, targets.points]),
-            np.vstack([monitors.places, targets.places]),
-            np.r_[monitors.site_of, place_of],
-        )
+        return PlacedPoints.of(self.monitors, self.targets)
 
     def combination_variance(self, weights: sparse.csr_array) -> Floats:
         if not self.posterior.covariance.parts:

@@ -7,12 +7,14 @@ matrix product. Each row takes whichever way is cheaper.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from engine.compiled import kernel
 from engine.covariance import Covariance, covariance_at, lag_from
+from engine.geometry.monitors import Monitors, Targets
 from engine.geometry.places import ranked
 from engine.lanes import LANES, load, splat, total
 from engine.prediction.lagged import variance_by_lags
@@ -31,6 +33,16 @@ class PlacedPoints:
     points: Floats
     places: Floats
     place_of: Ints
+
+    @classmethod
+    def of(cls, monitors: Monitors, targets: Targets, rows: Ints | slice = slice(None)) -> Self:
+        """The readings, and then these rows of the targets."""
+        place_of = np.where(targets.site_of >= 0, targets.site_of, len(monitors.places) + targets.place_of)
+        return cls(
+            np.vstack([monitors.points, targets.points[rows]]),
+            np.vstack([monitors.places, targets.places]),
+            np.r_[monitors.site_of, place_of[rows]],
+        )
 
     @cached_property
     def times(self) -> tuple[Floats, Ints]:

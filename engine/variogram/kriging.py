@@ -134,13 +134,8 @@ class Kriged:
 
     def combination_variance(self, weights: sparse.csr_array) -> Floats:
         """A weighted sum of errors is a weighted sum of the field and of the readings' noise."""
-        kriger, monitors, targets = self.kriger, self.kriger.monitors, self.targets
-        place_of = np.where(targets.site_of >= 0, targets.site_of, len(monitors.places) + targets.place_of)
-        layout = PlacedPoints(
-            np.vstack([monitors.points, self.points]),
-            np.vstack([monitors.places, targets.places]),
-            np.r_[monitors.site_of, place_of[self.which]],
-        )
+        kriger, monitors = self.kriger, self.kriger.monitors
+        layout = PlacedPoints.of(monitors, self.targets, self.which)
         blocks = weights.indptr[:-1].astype(np.int64) * kriger.size // (8 * _ENTRIES)
         cuts, variances = [0, *(1 + np.flatnonzero(np.diff(blocks))), weights.shape[0]], []
         for some in (weights[block] for block in map(slice, cuts, cuts[1:])):

@@ -9,7 +9,7 @@ from engine.geometry.kdtree import build_tree
 from engine.geometry.maxmin import maxmin_order
 from engine.geometry.monitors import Monitors
 from engine.geometry.neighbors import nearest, nearest_earlier
-from engine.geometry.places import on_sphere
+from engine.geometry.places import on_sphere, ranked
 from tests.engine import specification as spec
 
 quick = settings(max_examples=30, deadline=None, derandomize=True)
@@ -68,3 +68,11 @@ def test_targets_are_merged_and_snapped_to_monitors():
     assert len(targets) == 4
     assert monitors.reading_at(targets)[which].tolist() == [-1, 2, -1, 2, -1, -1]
     np.testing.assert_array_equal(targets.points[which][[0, 1, 5]], [[9, 9, 1], [0, 0, 2], [0.002, 0, 2]])
+
+
+@quick
+@given(st.lists(st.integers(-20, 20), max_size=30), st.sampled_from([1, 1.0, 0.1, 1e9]), st.booleans())
+def test_ranks_are_those_of_a_sort(steps, unit, in_order):
+    values = np.array(sorted(set(steps)) if in_order else steps) * unit
+    for found, expected in zip(ranked(values), np.unique(values, return_inverse=True), strict=True):
+        assert np.array_equal(found, expected)

@@ -9,7 +9,7 @@ from scipy import sparse
 from engine.covariance import Covariance
 from engine.geometry.monitors import Monitors
 from engine.posterior import Posterior, SiteField
-from engine.prediction import rf_full
+from engine.prediction import network_variance, rf_full
 from engine.prediction.averages import averages
 from engine.prediction.predictor import Predictor, streams_for
 from engine.prediction.quadratic import PlacedPoints, quadratic_forms
@@ -156,6 +156,18 @@ def test_variances_of_many_targets_are_close_to_the_solved_ones(spacing_km, monk
     monkeypatch.setattr(rf_full, "SOLVE_LIMIT", 10**6)
     solved = predictor.at(grid, np.ones((len(grid), 2)), "rf_full").variance
     np.testing.assert_allclose(np.sqrt(quick), np.sqrt(solved), rtol=0.03)
+
+
+@pytest.mark.parametrize("threads", [2, 5])
+def test_variances_of_many_targets_are_the_same_in_strips(threads, monkeypatch):
+    posterior = Case(spec.ONE_PART, sites=20, days=30).posterior("vecchia", 25)
+    targets = np.random.default_rng(0).uniform(0, [100, 100, 30], (1500, 3))
+    monkeypatch.setattr(network_variance, "_STRIP_ROWS", 50)
+    found = []
+    for count in (1, threads):
+        monkeypatch.setenv("LURK_THREADS", str(count))
+        found.append(Predictor(posterior).at(targets, np.ones((1500, 2)), "rf_full").variance)
+    assert np.array_equal(*found)
 
 
 @pytest.mark.parametrize("covariance", [spec.ONE_PART, spec.THREE_PARTS])
