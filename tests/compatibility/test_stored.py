@@ -2,17 +2,22 @@
 
 import gzip
 import json
+from importlib.metadata import version
+from typing import get_args
 
 import numpy as np
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 from sqlalchemy import MetaData, create_engine
 
 import lurk
+from app.models.spec import PresetName
 from app.store.database import Database
 from app.store.migrate import migrate
+from app.store.resources import Kind
 from benchmarks.service_rig import Deployment
-from tests.compatibility.regenerate import IN_DATABASE, STORED
+from tests.compatibility.storing import IN_DATABASE, KEY, LAYERS, STORED, post, rows_of
 
 every_version = pytest.mark.parametrize("folder", sorted(STORED.iterdir()), ids=lambda folder: folder.name)
 
@@ -25,6 +30,21 @@ def check_predictions(folder, predict, names=None):
             found = predict(name, points, method).select("mu", "sigma", "mean").to_numpy()
             np.testing.assert_allclose(found, numbers, rtol=1e-7, err_msg=f"{name} by {method}")
     return expected
+
+
+def holds(found, stored):
+    """Whether all that was stored is still there. Later versions may add keys."""
+    if isinstance(stored, dict):
+        return all(key in found and holds(found[key], value) for key, value in stored.items())
+    if isinstance(stored, list):
+        return len(found) == len(stored) and all(map(holds, found, stored))
+    return found == stored
+
+
+def test_this_version_has_stored_every_preset_and_every_kind_of_resource():
+    expected = json.loads((STORED / version("lurk-air") / "expected.json").read_text())
+    assert set(expected["predictions"]) >= set(get_args(PresetName))
+    assert {resource["kind"] for resource in expected["resources"]} == set(get_args(Kind))
 
 
 @every_version
@@ -68,12 +88,22 @@ def test_a_stored_database_opens_finishes_its_jobs_and_predicts_the_same_numbers
     deployment = Deployment(tmp_path, **settings)
     if settings:
         copy_to_postgres(file, Database(deployment.settings))
-    with deployment:
-        client = deployment.client
+    with deployment, lurk.Client(deployment.url, KEY) as client:
+        assert deployment.http.get("/v1/models").status_code == 401
+        deployment.client.close()
+        deployment.client, deployment.http.headers["Authorization"] = client, f"Bearer {KEY}"
         expected = check_predictions(
             folder, lambda name, points, method: client.predict(name, points, method=method), IN_DATABASE
         )
-        for job, means in expected["means_of_results"].items():
-            assert client.result(job, limit=len(means))["mean"].to_list() == means
+        for resource in expected["resources"]:
+            assert holds(client.get(resource), resource), resource["name"]
+        for job, rows in expected["results"].items():
+            assert holds(rows_of(client.result(job)), rows), job
+        stored = client.result(client.get("covariates", "covariate"))
+        again = client.result(
+            post(deployment, "/v1/covariates", pl.DataFrame(expected["points"]), layers=LAYERS)
+        )
+        assert_frame_equal(again.select(stored.columns), stored)
+        assert client.fit("appended", preset="lur")["summary"]["n_observations"] == 450
         refitted = client.wait(client.get("waiting", "model"))
         assert refitted["summary"]["coefficients"]["traffic"] == pytest.approx(0.4, abs=0.15)
