@@ -2,8 +2,9 @@
 
 python -m benchmarks.study [--replicates 20] [--plots FOLDER] [--results FILE]
 
-The covariates are simulated: 123 in groups that correlate at up to 0.99, as buffers of one source do. Each
-of the four settings is moved to the least and to the greatest value of the paper.
+The covariates are simulated: 123 in groups that correlate at up to 0.99, as buffers of one source do. Groups
+share a part too, so that the true covariates correlate at up to about 0.4, as the paper's do. Each of the
+four settings is moved to the least and to the greatest value of the paper.
 """
 
 import argparse
@@ -53,14 +54,18 @@ def _network(seed: int) -> tuple[Floats, Ints, Ints, dict[str, Floats]]:
     random = np.random.default_rng(seed)
     places = random.uniform(0, [4200, 2300], (_SITES, 2))
     site, day = np.divmod(random.choice(_SITES * _DAYS, 2 * _ROWS, replace=False), _DAYS)
+
+    def draw(range_km: float, range_days: float) -> Floats:
+        return metric_field(random, places, _DAYS, range_km, range_days, waves=200)[site, day]
+
     columns: dict[str, Floats] = {}
+    common = draw(400, np.inf), draw(400, 10)
     for group in range(_COVARIATES // 3):
-        ranges = (
-            random.choice([100.0, 400.0, 1200.0]),
-            np.inf if group % 2 == 0 else random.choice([2.0, 10.0, 60.0]),
-        )
-        shared, *own = (metric_field(random, places, _DAYS, *ranges, waves=200)[site, day] for _ in range(4))
-        correlation = random.choice([0.6, 0.8, 0.9, 0.99])
+        range_km = random.choice([100.0, 400.0, 1200.0])
+        range_days = random.choice([2.0, 10.0, 60.0]) if group % 2 else np.inf
+        shared, *own = (draw(range_km, range_days) for _ in range(4))
+        overlap, correlation = random.uniform(0, 0.5), random.choice([0.6, 0.8, 0.9, 0.99])
+        shared = np.sqrt(overlap) * common[group % 2] + np.sqrt(1 - overlap) * shared
         for k, field in enumerate(own):
             mixed = np.sqrt(correlation) * shared + np.sqrt(1 - correlation) * field
             columns[f"covariate_{3 * group + k:03}"] = (mixed - mixed.mean()) / mixed.std()
