@@ -35,6 +35,10 @@ PATIENCE_SECONDS = 300
 """Long enough to compile the kernels on a busy machine. No wait lasts longer than it has to."""
 
 
+def inherited() -> dict[str, str]:
+    return {name: value for name, value in os.environ.items() if not _NOT_INHERITED.fullmatch(name)}
+
+
 def until(check: Callable[[], Result | None], what: str, seconds: float = PATIENCE_SECONDS) -> Result:
     """The first true value of `check`."""
     deadline = time.monotonic() + seconds
@@ -276,8 +280,7 @@ class Deployment:
         return open_database(self.settings)
 
     def _environment(self, more: Mapping[str, Any]) -> dict[str, str]:
-        inherited = {name: value for name, value in os.environ.items() if not _NOT_INHERITED.fullmatch(name)}
-        return inherited | {
+        return inherited() | {
             f"LURK_{name.upper()}": str(value) for name, value in {**self._given, **more}.items()
         }
 

@@ -1,59 +1,77 @@
-"""The manual's shell and Python examples run, in order, on simulated files; and its links lead somewhere."""
+"""The manual's examples run, in order, on simulated files; and its links lead somewhere.
 
+A JSON block is the `spec.json` of the examples after it. A `console` block needs Docker or other hosts, and
+is not run. R blocks run where R is installed.
+"""
+
+import json
 import os
 import re
+import shutil
+import sqlite3
 import subprocess
 import sys
-import zipfile
-from datetime import date, timedelta
+from contextlib import closing
 from pathlib import Path
+from typing import get_args
 
-import numpy as np
 import polars as pl
 import pytest
 
-from benchmarks.service_rig import Deployment, until
-from benchmarks.simulated import lasting_study
+import lurk
+from app.models.spec import PresetName, ValidationSpec
+from app.store.resources import Kind
+from benchmarks.service_rig import Deployment, inherited, until
+from tests.manual import inputs
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+COMMANDS = {"sh": ["bash", "-ec"], "python": [sys.executable, "-c"], "r": ["Rscript", "-e"]}
 
 
-def in_carolina(table):
-    return table.with_columns(lon=-79.5 + pl.col("x") / 90, lat=35.2 + pl.col("y") / 111).drop("x", "y")
+def means(name, rows):
+    return lambda folder: pl.read_csv(folder / name)["mean"].is_finite().sum() == rows
 
 
-def write_inputs(folder):
-    study = lasting_study(0, sites=12, days=30, unseen=2)
-    names = {"static_0": "traffic", "static_1": "elevation", "weather_0": "wind"}
-    train, test = (in_carolina(table).rename(names) for table in (study.train, study.test))
-    points = test.select("site_id", "lon", "lat", "time", *names.values())
-    train.select(*points.columns, no2="value").write_csv(folder / "readings.csv")
-    for name in ("points.csv", "homes.csv"):
-        points.write_csv(folder / name)
-    people = points.rename({"site_id": "id"})
-    dates = {"start_date": pl.col("time").min(), "end_date": pl.col("time").max()}
-    homes = people.group_by("id").agg(pl.col("lon", "lat", "traffic", "elevation").first(), **dates)
-    homes.write_csv(folder / "residences.csv")
-    homes.select("id", *dates, window=pl.lit("month")).write_csv(folder / "windows.csv")
-    people.select("id", "time", "wind").write_csv(folder / "weather.csv")
-    agency = train.select(
-        **{
-            "State Code": pl.lit("37"),
-            "County Code": pl.lit("183"),
-            "Site Num": "site_id",
-            "Latitude": "lat",
-            "Longitude": "lon",
-            "Date Local": date(2014, 1, 1) + timedelta(12) * (pl.col("time").dt.ordinal_day() - 1),
-            "Units of Measure": pl.lit("Micrograms/cubic meter (LC)"),
-            "Arithmetic Mean": "value",
-            "State Name": pl.Series(["North Carolina", "South Carolina", "Virginia"])[
-                np.array(train["site_id"]) % 3
-            ],
-        }
-    )
-    with zipfile.ZipFile(folder / "daily_88101_2014.zip", "w") as archive:
-        archive.writestr("daily_88101_2014.csv", agency.write_csv())
+def plot(name):
+    return lambda folder: "<svg" in (folder / name).read_text()
+
+
+def is_current(folder):
+    return str(lurk.load(folder / "no2.lurk").summary.end).startswith("2024-02-08")
+
+
+def has_covariates(folder):
+    named = ["log_people_mean_10km", "cover_share_forest_500m", "plants_tons_decay_1km"]
+    return pl.read_parquet(folder / "homes.parquet").select(named).drop_nulls().height == 2
+
+
+def holds_a_revoked_key(folder):
+    with closing(sqlite3.connect(folder / "lurk.db")) as backup:
+        return backup.execute("SELECT workspace, revoked_at > 0 FROM api_keys").fetchall() == [
+            ("cohort-a", 1)
+        ]
+
+
+EXAMPLES = {
+    "README.md": (inputs.with_covariates, means("predictions.csv", 60)),
+    "tutorial.md": (inputs.from_an_agency, means("exposures.csv", 8)),
+    "recipes.md": (inputs.with_a_model, means("monthly.csv", 6)),
+    "tables.md": (inputs.with_covariates, None),
+    "models.md": (inputs.with_covariates, means("exposures.csv", 2)),
+    "layers.md": (inputs.with_layers, has_covariates),
+    "maps.md": (inputs.with_layers, means("tracts.csv", 2)),
+    "classical.md": (inputs.with_covariates, plot("variogram.svg")),
+    "dnngp.md": (inputs.few, means("exposures.csv", 2)),
+    "mobile.md": (inputs.with_drives, means("forecast.csv", 3)),
+    "updates.md": (inputs.with_a_model, is_current),
+    "http.md": (inputs.plain, means("predictions.csv", 2)),
+    "operations.md": (inputs.plain, holds_a_revoked_key),
+}
+
+
+def blocks(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```", PAGES[page].read_text(), re.S | re.M)
 
 
 @pytest.fixture(scope="module")
@@ -63,27 +81,37 @@ def demo(tmp_path_factory):
         yield deployment
 
 
-@pytest.mark.parametrize(
-    ("page", "result", "rows"),
-    [
-        ("README.md", "predictions.csv", 60),
-        ("docs/tutorial.md", "exposures.csv", 8),
-        ("docs/models.md", "exposures.csv", 2),
-        ("docs/recipes.md", "monthly.csv", 6),
-    ],
-)
-def test_examples(demo, tmp_path, page, result, rows):
+@pytest.mark.parametrize("page", EXAMPLES)
+def test_examples(demo, tmp_path, page):
+    write_inputs, is_right = EXAMPLES[page]
     write_inputs(tmp_path)
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    for language, code in re.findall(r"^```(sh|python)\n(.*?)^```", (ROOT / page).read_text(), re.S | re.M):
-        command = ["bash", "-ec"] if language == "sh" else [sys.executable, "-c"]
-        code = code.replace("http://127.0.0.1:8000", demo.url)
-        done = subprocess.run([*command, code], cwd=tmp_path, env=environment, capture_output=True, text=True)
-        assert done.returncode == 0, f"{code}\n{done.stderr}"
-    assert pl.read_csv(tmp_path / result)["mean"].is_finite().sum() == rows
+    environment = inherited() | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    for language, code in blocks(page):
+        if language == "json":
+            ValidationSpec.model_validate(json.loads(code))
+            (tmp_path / "spec.json").write_text(code)
+        elif language != "console" and (language != "r" or shutil.which("Rscript")):
+            command = [*COMMANDS[language], code.replace("http://127.0.0.1:8000", demo.url)]
+            done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+            assert done.returncode == 0, f"{code}\n{done.stderr}"
+    for kind in get_args(Kind):
+        for resource in demo.client.resources(kind):
+            assert demo.client.wait(resource)["status"] == "succeeded"
+    assert is_right is None or is_right(tmp_path)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES)
+def test_no_example_is_left_out(page):
+    assert page in EXAMPLES or not blocks(page)
+    assert not re.search(r"^    (lurk|curl) ", PAGES[page].read_text(), re.M)
+
+
+@pytest.mark.parametrize("preset", get_args(PresetName))
+def test_the_choice_of_presets_names_each(preset):
+    assert f"`{preset}`" in PAGES["models.md"].read_text().partition("## Fitting")[0]
+
+
+@pytest.mark.parametrize("page", PAGES.values(), ids=PAGES)
 def test_links(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page
