@@ -8,6 +8,7 @@ import numpy as np
 from app.errors import InputError
 from app.layers.recipe import Recipe
 from app.models.encoding import Encoding
+from app.models.engine_work import engine_work
 from app.models.extent import Extent
 from app.models.spec import ModelSpec
 from app.models.summary import ModelSummary, Monitor
@@ -40,7 +41,8 @@ class Model:
     @cached_property
     def predictor(self) -> Predicts:
         extension = self.posterior.extension
-        return extension.predictor(self.posterior) if extension else Predictor(self.posterior)
+        with engine_work():
+            return extension.predictor(self.posterior) if extension else Predictor(self.posterior)
 
     @cached_property
     def extent(self) -> Extent:

@@ -79,7 +79,9 @@ def test_an_update_keeps_the_parameters_and_uses_the_new_days(fit, study, preset
     late = pl.col("time") >= date(2020, 2, 20)
     old = fit(preset, study.readings.filter(~late), **QUICK)
     new, days = old.update(study.readings.filter(late), warn=quietly), study.everything.filter(late)
-    assert new.summary.covariance == old.summary.covariance
+    assert new.summary.covariance.parts == old.summary.covariance.parts
+    # Under `mesa` the nugget is a mean over the readings, of which there are now more.
+    assert new.summary.covariance.nugget == pytest.approx(old.summary.covariance.nugget, rel=1e-12)
     before, after = (((one.predict(days)["mu"] - days["truth"]) ** 2).mean() for one in (old, new))
     assert after < before / 2
 

@@ -1,5 +1,8 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from polars.testing import assert_frame_equal
 
 from app.models.archive import dump_model, load_model
 from app.models.demo import DEMO_EFFECTS, demo_points
@@ -27,5 +30,11 @@ def test_its_file_carries_the_layers(model):
     before, after = (
         predict(one, targets, PredictOptions()) for one in (model, load_model(dump_model(model)))
     )
-    assert before.equals(after)
+    assert_frame_equal(before, after, check_exact=True)
     assert np.isfinite(before["mean"].to_numpy()).all()
+
+
+def test_what_a_model_is_asked_first_changes_no_bit(model):
+    targets, asked, fresh = read_targets(demo_points(), model.layout), replace(model), replace(model)
+    assert not asked.is_subdaily
+    assert_frame_equal(*(predict(one, targets, PredictOptions()) for one in (asked, fresh)), check_exact=True)
