@@ -2,8 +2,9 @@
 
 python -m benchmarks.scaling [threads] [rows] [--preset lurk]
 
-Threads: one and two take turns in one process, and a time is the median of its turns. Rows: each size has a
-process of its own, and memory is that process's peak; in brackets, less what it held with its table loaded.
+Threads: one and two take turns in one process, and a time is the median of its turns. Independent matrix
+products show what the machine allows. Rows: each size has a process of its own, and memory is that process's
+peak; in brackets, less what it held with its table loaded.
 """
 
 import argparse
@@ -19,6 +20,7 @@ import lurk
 from benchmarks.measuring import apart, print_table, quietly, timed, with_peak
 from benchmarks.simulated import PAPER_ROWS, paper_study
 from benchmarks.workloads import covariance_pass, fit_simulated
+from engine.threads import each, serial_blas
 from engine.types import Floats
 
 _METHODS = ("pointwise", "rf_full")
@@ -36,9 +38,15 @@ def by_threads(preset: str) -> None:
         summary = fit_simulated(study.train, preset).summary
         return np.array([summary.log_likelihood, *summary.coefficients.values()])
 
+    def products() -> Floats:
+        square = np.random.default_rng(0).random((400, 400))
+        with serial_blas():
+            return np.array(each(lambda _: (square @ square)[0], range(40)))
+
     works: dict[str, tuple[Callable[[], Floats], int]] = {
-        "The covariance pass": (lambda: one_pass().weights, 21),
-        "`pointwise`": (lambda: _numbers(model, study.test, "pointwise"), 15),
+        "Matrix products": (products, 51),
+        "The covariance pass": (lambda: one_pass().weights, 51),
+        "`pointwise`": (lambda: _numbers(model, study.test, "pointwise"), 51),
         "`rf_full`": (lambda: _numbers(model, study.test, "rf_full"), 5),
         "The whole fit": (whole_fit, 3),
     }
@@ -49,9 +57,10 @@ def by_threads(preset: str) -> None:
             os.environ["LURK_THREADS"] = str(threads + 1)
             found, seconds[turn, threads] = timed(work)
             same &= np.array_equal(found, first)
-        one, two = np.median(seconds, axis=0)
-        rows.append([name, f"{one:.3f} s", f"{two:.3f} s", f"{one / two:.2f}", "yes" if same else "NO"])
-    print_table(["Work", "One thread", "Two", "Ratio", "Same to the last bit"], rows)
+        (one, two), best = np.median(seconds, axis=0), seconds.min(axis=0)
+        ratios = f"{one / two:.2f}", f"{best[0] / best[1]:.2f}"
+        rows.append([name, f"{one:.3f} s", f"{two:.3f} s", *ratios, "yes" if same else "NO"])
+    print_table(["Work", "One thread", "Two", "Ratio", "Of the best turns", "Same to the last bit"], rows)
 
 
 def _fit_at(folder: Path, preset: str, times: int) -> tuple[float, float, float]:

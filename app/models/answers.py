@@ -104,8 +104,9 @@ class Answers:
         columns = [mean, transform.back(mu), np.sqrt(variance), *limits, found.mu, found.sigma]
         if self.options.threshold is not None:
             columns.append(transform.exceedance(mu, sigma, self.options.threshold))
-        failed = absurd | ~np.isfinite(columns).all(axis=0)
-        status = np.select([failed, extrapolated, imputed], [3, 2, 1], 0)
+        failed = absurd | ~np.all([np.isfinite(column) for column in columns], axis=0)
+        status = imputed.astype(np.uint32)
+        status[extrapolated], status[failed] = 2, 3
         table = pl.DataFrame(dict(zip(NUMBERS, columns, strict=False)))
         if failed.any():
             table = table.select(pl.when(~pl.Series(failed)).then(pl.all()).name.keep())

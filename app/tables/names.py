@@ -53,6 +53,7 @@ def key(name: str) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
+@lru_cache(maxsize=4096)
 def stem(name: str) -> str:
     """The key of a name without its closing bracket: `NO2 (ppb)` gives `no2`."""
     return key(_BRACKETED.sub("", name.strip()))

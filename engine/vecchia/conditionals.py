@@ -68,7 +68,7 @@ def condition(
     def work(rows: slice) -> None:
         _condition(*sets.chunk(rows, own, noise), table, least, *sets.room(), weights[rows], variance[rows])
 
-    in_chunks(work, n)
+    in_chunks(work, n, 1024)
     return Conditionals(sets.neighbors, weights, variance)
 
 

@@ -38,6 +38,11 @@ def blank_where(column: pl.Series, which: pl.Series) -> pl.Series:
 
 def factorize(column: pl.Series) -> tuple[np.ndarray, pl.Series]:
     """A code for each row, and the distinct cells (a null among them) that the codes point to."""
+    if column.dtype == pl.Date and not column.is_empty() and not column.has_nulls():
+        days = column.to_physical().to_numpy().astype(np.intp)
+        if np.ptp(days) < 4 * len(days):
+            codes, examples = compact(days - days.min())
+            return codes, column.gather(examples)
     if column.dtype == pl.String:
         column = column.cast(new_labels())
     if not isinstance(column.dtype, pl.Categorical) or column.is_empty():

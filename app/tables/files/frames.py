@@ -23,7 +23,11 @@ class Typed:
     def __init__(self, frame: pl.DataFrame, format: FileFormat, limits: TableLimits) -> None:
         limits.check_shape(frame.height, frame.width)
         self.names = tidy_names(frame.columns)
-        self._frame = pl.DataFrame([plain_column(s.alias(n)) for n, s in zip(self.names, frame, strict=True)])
+        self._frame = frame.clone()
+        self._frame.columns = self.names
+        for at, kind in enumerate(frame.dtypes):
+            if not kind.is_numeric():
+                self._frame.replace_column(at, plain_column(self._frame.to_series(at)))
         self.sample = self._frame.head(SAMPLE_ROWS)
         self.format = format
 
