@@ -4,7 +4,7 @@ Predictions and exposures share them.
 """
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import polars as pl
@@ -20,6 +20,7 @@ from engine.prediction.contract import Method
 from engine.prediction.counts import chance_of_more_days
 from engine.prediction.dense import DRAW_LIMIT
 from engine.prediction.predictor import DRAW_BLOCK, streams_for
+from engine.threads import aside
 from engine.types import Bools, Floats, Progress, silent, span
 
 NUMBERS = ("mean", "median", "sd", "lower", "upper", "mu", "sigma", "p_exceed")
@@ -53,9 +54,9 @@ class Answers:
         design = model.encoding.design(pl.DataFrame([*covariates, *computed.covariates]), points[:, -1])
         design.matrix[design.absurd, 1:] = 0
         self.absurd, self.imputed = design.absurd, design.imputed | computed.filled
-        self.extrapolated = design.beyond | model.extent.excludes(points)
-        self.points = points
-        self.joint = model.predictor.at(points, design.matrix, method)
+        outside = aside(partial(model.extent.excludes, points))
+        self.points, self.joint = points, model.predictor.at(points, design.matrix, method)
+        self.extrapolated = design.beyond | outside()
         self.noise = self.joint.noise * (options.target == "measurement")
         progress(0.7, "Predicting")
 
