@@ -83,6 +83,8 @@ def demo(tmp_path_factory):
 
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_examples(demo, tmp_path, page):
+    if page == "operations.md" and not (shutil.which("sqlite3") or os.environ.get("CI")):
+        pytest.skip("sqlite3 cannot be found")
     write_inputs, is_right = EXAMPLES[page]
     write_inputs(tmp_path)
     environment = inherited() | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
