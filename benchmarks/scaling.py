@@ -2,15 +2,17 @@
 
 python -m benchmarks.scaling [threads] [rows] [--preset lurk]
 
-Threads: one and two take turns in one process, and a time is the median of its turns. Independent matrix
-products show what the machine allows. Rows: each size has a process of its own, and memory is that process's
-peak; in brackets, less what it held with its table loaded.
+Threads: one and two take turns in one process, and a time is the median of its turns. A shared host can slow
+a core for many seconds, so each work's turns are spread over the whole run. Independent matrix products show
+what the machine allows. Rows: each size has a process of its own, and memory is that process's peak; in
+brackets, less what it held with its table loaded.
 """
 
 import argparse
 import os
 import tempfile
 from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +25,7 @@ from benchmarks.workloads import covariance_pass, fit_simulated
 from engine.threads import each, serial_blas
 from engine.types import Floats
 
-_METHODS = ("pointwise", "rf_full")
+_METHODS, _ROUNDS = ("pointwise", "rf_full"), 9
 
 
 def _numbers(model: lurk.Model, table: pl.DataFrame, method: str) -> Floats:
@@ -44,22 +46,25 @@ def by_threads(preset: str) -> None:
             return np.array(each(lambda _: (square @ square)[0], range(40)))
 
     works: dict[str, tuple[Callable[[], Floats], int]] = {
-        "Matrix products": (products, 51),
-        "The covariance pass": (lambda: one_pass().weights, 51),
-        "`pointwise`": (lambda: _numbers(model, study.test, "pointwise"), 51),
-        "`rf_full`": (lambda: _numbers(model, study.test, "rf_full"), 5),
-        "The whole fit": (whole_fit, 3),
+        "Matrix products": (products, 15),
+        "The covariance pass": (lambda: one_pass().weights, 15),
+        "`pointwise`": (lambda: _numbers(model, study.test, "pointwise"), 15),
+        "`rf_full`": (lambda: _numbers(model, study.test, "rf_full"), 1),
+        "The whole fit": (whole_fit, 1),
     }
-    rows = []
-    for name, (work, turns) in works.items():
-        first, same, seconds = work(), True, np.empty((turns, 2))
+    first, differing = {name: work() for name, (work, _) in works.items()}, set()
+    seconds = {name: np.empty((_ROUNDS, turns, 2)) for name, (_, turns) in works.items()}
+    for cycle, (name, (work, turns)) in product(range(_ROUNDS), works.items()):
         for turn, threads in np.ndindex(turns, 2):
             os.environ["LURK_THREADS"] = str(threads + 1)
-            found, seconds[turn, threads] = timed(work)
-            same &= np.array_equal(found, first)
-        (one, two), best = np.median(seconds, axis=0), seconds.min(axis=0)
+            found, seconds[name][cycle, turn, threads] = timed(work)
+            if not np.array_equal(found, first[name]):
+                differing.add(name)
+    rows = []
+    for name, times in seconds.items():
+        (one, two), best = np.median(times, axis=(0, 1)), times.min(axis=(0, 1))
         ratios = f"{one / two:.2f}", f"{best[0] / best[1]:.2f}"
-        rows.append([name, f"{one:.3f} s", f"{two:.3f} s", *ratios, "yes" if same else "NO"])
+        rows.append([name, f"{one:.3f} s", f"{two:.3f} s", *ratios, "NO" if name in differing else "yes"])
     print_table(["Work", "One thread", "Two", "Ratio", "Of the best turns", "Same to the last bit"], rows)
 
 

@@ -6,7 +6,7 @@ numba's own `parallel=True` dies after a fork or under two calling threads; a pl
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -19,7 +19,7 @@ from engine.types import EngineError
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_PREFIX = "lurk-kernel"
+_this_thread = threading.local()
 
 
 def thread_count() -> int:
@@ -32,21 +32,52 @@ def thread_count() -> int:
 
 
 def _alone() -> bool:
-    """Work that is already in the pool does not spread further."""
-    return thread_count() == 1 or threading.current_thread().name.startswith(_PREFIX)
+    """Work that is already spread does not spread further."""
+    return thread_count() == 1 or getattr(_this_thread, "spread", False)
+
+
+def _mark_spread(spread: bool = True) -> None:
+    _this_thread.spread = spread
 
 
 def aside(work: Callable[[], Result]) -> Callable[[], Result]:
     """Start a step that cannot use several threads, and go on. What is returned waits for its result."""
-    return work if _alone() else _pool(thread_count(), os.getpid()).submit(work).result
+    if _alone():
+        return work
+    started = _pool(thread_count(), os.getpid()).submit(work)
+    return lambda: work() if started.cancel() else started.result()
 
 
 def each(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """`work` on every item, in parallel. The results are in the items' order."""
+    """`work` on every item, in parallel. The results are in the items' order, and so is the error raised.
+
+    The caller takes items beside the pool: were it to wait, each finished item would wake it on a busy core.
+    """
     items = list(items)
     if _alone() or len(items) < 2:
         return [work(item) for item in items]
-    return list(_pool(thread_count(), os.getpid()).map(work, items))
+    waiting, results, errors = enumerate(items), dict[int, Result](), dict[int, BaseException]()
+
+    def take_items() -> None:
+        for at, item in waiting:
+            try:
+                results[at] = work(item)
+            except BaseException as error:
+                errors[at] = error
+            if errors:
+                break
+
+    threads = thread_count()
+    helpers = [_pool(threads, os.getpid()).submit(take_items) for _ in range(min(threads, len(items)) - 1)]
+    try:
+        _mark_spread()
+        take_items()
+    finally:
+        _mark_spread(False)
+    wait([helper for helper in helpers if not helper.cancel()])
+    if errors:
+        raise errors[min(errors)]
+    return [results.pop(at) for at in range(len(items))]
 
 
 def in_chunks(work: Callable[[slice], Result], n: int, size: int = 4096) -> list[Result]:
@@ -56,8 +87,8 @@ def in_chunks(work: Callable[[slice], Result], n: int, size: int = 4096) -> list
 
 @cache
 def _pool(threads: int, process_id: int) -> ThreadPoolExecutor:
-    """Keyed by process, because threads do not survive a fork."""
-    return ThreadPoolExecutor(threads, _PREFIX)
+    """All the threads but the caller. Keyed by process, because threads do not survive a fork."""
+    return ThreadPoolExecutor(threads - 1, "lurk-kernel", _mark_spread)
 
 
 class _BlasLimit:
