@@ -1,11 +1,12 @@
 """How time and memory change with the threads and with the rows, on simulated data of the paper's size.
 
-python -m benchmarks.scaling [threads] [rows] [--preset lurk]
+python -m benchmarks.scaling [threads] [rows] [--preset lurk] [--seed 0]
 
 Threads: one and two take turns in one process, and a time is the median of its turns. A shared host can slow
 a core for many seconds, so each work's turns are spread over the whole run. Independent matrix products show
 what the machine allows. Rows: each size has a process of its own, and memory is that process's peak; in
-brackets, less what it held with its table loaded.
+brackets, less what it held with its table loaded. A fit's count of iterations depends on the draw of the
+data, so try several values of `--seed`.
 """
 
 import argparse
@@ -32,8 +33,8 @@ def _numbers(model: lurk.Model, table: pl.DataFrame, method: str) -> Floats:
     return model.predict(table, method=method, warn=quietly).select("mu", "sigma").to_numpy()
 
 
-def by_threads(preset: str) -> None:
-    study = paper_study(0)
+def by_threads(preset: str, seed: int) -> None:
+    study = paper_study(seed)
     model, one_pass = fit_simulated(study.train, preset), covariance_pass(study.train)
 
     def whole_fit() -> Floats:
@@ -88,17 +89,17 @@ def _predict_at(folder: Path, method: str, times: int) -> tuple[float, float, fl
     return min(seconds, run(), run()), *gb
 
 
-def _write(folder: Path, times: int) -> None:
+def _write(folder: Path, times: int, seed: int) -> None:
     """More rows are more days at the same monitors, and more targets are more places."""
-    paper_study(0, rows=times * PAPER_ROWS, targets=50).train.write_parquet(folder / f"train-{times}")
-    paper_study(0, targets=times * 100_000).test.write_parquet(folder / f"test-{times}")
+    paper_study(seed, rows=times * PAPER_ROWS, targets=50).train.write_parquet(folder / f"train-{times}")
+    paper_study(seed, targets=times * 100_000).test.write_parquet(folder / f"test-{times}")
 
 
-def by_rows(preset: str) -> None:
+def by_rows(preset: str, seed: int) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for times in (1, 10):
-            apart(_write, folder, times)
+            apart(_write, folder, times, seed)
         found = {f"A fit to {PAPER_ROWS:,} rows": [apart(_fit_at, folder, preset, k) for k in (1, 10)]}
         for method in _METHODS:
             found[f"100,000 by `{method}`"] = [apart(_predict_at, folder, method, k) for k in (1, 10)]
@@ -119,11 +120,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", nargs="*", default=["threads", "rows"])
     parser.add_argument("--preset", default="lurk")
+    parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     if "rows" in arguments.what:
-        by_rows(arguments.preset)
+        by_rows(arguments.preset, arguments.seed)
     if "threads" in arguments.what:
-        by_threads(arguments.preset)
+        by_threads(arguments.preset, arguments.seed)
 
 
 if __name__ == "__main__":
