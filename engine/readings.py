@@ -12,7 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from engine.geometry.places import Domain, distinct
+from engine.threads import rows_made
 from engine.types import Bools, Floats, Ints
+
+
+def _taken(columns: Floats, order: Ints) -> Floats:
+    return rows_made(lambda rows: columns[order[rows]], (len(order), columns.shape[1]))
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,8 @@ class Readings:
         extra = np.zeros(len(points)) if extra is None else extra
         if n == len(points):
             none = np.empty((0, columns.shape[1]))
-            columns = np.ascontiguousarray(columns) if (first[1:] > first[:-1]).all() else columns[first]
+            in_order = (first[1:] > first[:-1]).all()
+            columns = np.ascontiguousarray(columns) if in_order else _taken(columns, first)
             return cls(points[first], columns, np.ones(n), extra[first], np.arange(n), none, which[:0])
         sound = extra == 0
         used = sound | (np.bincount(which, sound, n) == 0)[which]
@@ -68,7 +74,7 @@ class Readings:
         twins = np.isin(self.scatter_rows, self.rows[order])
         fields = (
             self.points[order],
-            self.columns[order],
+            _taken(self.columns, order),
             self.share[order],
             self.extra[order],
             self.rows[order],

@@ -11,10 +11,11 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 import scipy.linalg  # noqa: F401  (loaded now, so that the controller finds its BLAS)
 from threadpoolctl import ThreadpoolController
 
-from engine.types import EngineError
+from engine.types import EngineError, Floats
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -83,6 +84,13 @@ def each(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
 def in_chunks(work: Callable[[slice], Result], n: int, size: int = 4096) -> list[Result]:
     """`work` on consecutive slices of `range(n)`, in parallel."""
     return each(work, (slice(start, min(start + size, n)) for start in range(0, n, size)))
+
+
+def rows_made(make: Callable[[slice], Floats], shape: tuple[int, ...]) -> Floats:
+    """A large array, from its slices of rows. The threads also share the cost of touching its memory."""
+    out = np.empty(shape)
+    in_chunks(lambda rows: np.copyto(out[rows], make(rows)), len(out), 2048)
+    return out
 
 
 @cache

@@ -7,6 +7,7 @@ import numpy as np
 from engine.covariance import Covariance
 from engine.posterior import KrigingName, Posterior
 from engine.readings import Readings
+from engine.threads import rows_made
 from engine.trend.selection import Selection, Selector, select, with_scatter
 
 
@@ -14,7 +15,8 @@ def independent_trend(readings: Readings, selector: Selector) -> tuple[Selection
     """The selected trend, and the variance of one reading about it."""
     count = len(readings) + readings.scatter_freedom
     total = float(readings.columns[:, 0].var()) or 1.0
-    weighted = readings.columns / np.sqrt(readings.share * total)[:, None]
+    sd = np.sqrt(readings.share * total)[:, None]
+    weighted = rows_made(lambda rows: readings.columns[rows] / sd[rows], readings.columns.shape)
     trend = select(with_scatter(readings, [weighted], total), selector)
     residuals = readings.less(trend.coefficients)
     squares = float(np.sum(residuals.columns[:, 0] ** 2 / readings.share) + np.sum(residuals.scatter**2))

@@ -11,6 +11,7 @@ residuals at that mean: in the paper's notation B'z - A' W^-1 A B'z (its equatio
 """
 
 import math
+import threading
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,9 @@ from engine.vecchia.conditionals import Conditionals, Sets, condition
 from engine.vecchia.network import propagate, weighted_sums
 from engine.vecchia.response import Thinned
 from engine.vecchia.score import score
+
+_WIDTH = 2 * LANES
+"""The columns that a thread whitens at once."""
 
 
 def latent_rule(neighbors: Ints) -> Bools:
@@ -45,11 +49,12 @@ class _Factor:
     posterior: Conditionals
     noise: Floats
 
-    def pseudo_data(self, columns: Floats) -> tuple[Floats, Floats]:
-        """In place where it can be: with wide tables, fresh memory costs more than the arithmetic."""
+    def pseudo_data(self, given: Floats, room: Floats) -> tuple[Floats, Floats]:
+        """They are made in the four rows of `room`: fresh memory costs more than the arithmetic."""
         variance, noise = self.latent.variance[:, None], self.noise[:, None]
-        shift, mean = weighted_sums(self.response, columns), aligned(*columns.shape)
-        pushed = np.divide(shift, variance, out=aligned(*columns.shape))
+        columns, shift, mean, pushed = (row[: given.size].reshape(given.shape) for row in room)
+        columns[:], shift[:] = given, 0
+        np.divide(weighted_sums(self.response, columns, onto=shift), variance, out=pushed)
         np.divide(columns, noise, out=mean)
         mean += pushed
         _send_back(self.latent.neighbors, self.posterior.weights, self.latent.weights, pushed, mean)
@@ -95,17 +100,19 @@ class SparseGeneral:
 
     def pseudo_data(self, covariance: Covariance) -> list[Floats]:
         factor, columns = self._factor(covariance), self.readings.columns
-        first, second = np.empty(columns.shape), np.empty(columns.shape)
+        first, second, own = np.empty(columns.shape), np.empty(columns.shape), threading.local()
 
         def work(some: slice) -> None:
-            first[:, some], second[:, some] = factor.pseudo_data(np.ascontiguousarray(columns[:, some]))
+            if not hasattr(own, "room"):
+                own.room = aligned(4, len(columns) * _WIDTH)
+            first[:, some], second[:, some] = factor.pseudo_data(columns[:, some], own.room)
 
-        in_chunks(work, columns.shape[1], 2 * LANES)
+        in_chunks(work, columns.shape[1], _WIDTH)
         return [first, second]
 
     def deviance(self, covariance: Covariance, residual: Floats) -> tuple[float, Slopes]:
         factor = self._factor(covariance)
-        first, second = factor.pseudo_data(residual[:, None])
+        first, second = factor.pseudo_data(residual[:, None], np.empty((4, len(residual))))
         ratios = 2 * math.pi * factor.noise * factor.latent.variance / factor.posterior.variance
 
         def slopes() -> tuple[Floats, Floats]:
