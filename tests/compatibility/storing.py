@@ -19,7 +19,7 @@ from app.store import jobs, keys, resources
 from benchmarks import service_data as simulated
 from benchmarks.service_rig import Deployment
 from lurk.client import ServiceError
-from tests.layers.files import series, write_geojson, write_netcdf, write_raster
+from tests.app.layers.files import series, write_geojson, write_netcdf, write_raster
 
 STORED = Path(__file__).parent / "stored"
 IN_DATABASE = ("lurk", "auto", "layered", "updated", "imported")

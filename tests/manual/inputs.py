@@ -14,7 +14,7 @@ from app.models.demo import demo_layer_files, demo_readings
 from benchmarks.measuring import quietly
 from benchmarks.mobile_drives import drives
 from benchmarks.simulated import lasting_study
-from tests.layers.files import write_geojson, write_netcdf, write_raster
+from tests.app.layers.files import write_geojson, write_netcdf, write_raster
 
 HOMES = pl.DataFrame({"id": ["001", "002"], "lon": [-78.64, -78.9], "lat": [35.78, 35.95]})
 WEEK = {"start_date": date(2024, 2, 1), "end_date": date(2024, 2, 7)}

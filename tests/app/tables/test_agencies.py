@@ -6,7 +6,7 @@ from decimal import Decimal
 import pytest
 
 from app.errors import InputError
-from tests.tables.writing import as_parquet, as_text, days, fates, read, text, zipped
+from tests.app.tables.writing import as_parquet, as_text, days, fates, read, text, zipped
 
 AQS = {"State Code": "6", "County Code": "7", "Site Num": "8", "Parameter Code": "88101", "POC": 1}
 AQS |= {"Latitude": 39.5, "Longitude": -121.5, "Datum": "WGS84", "Parameter Name": "PM2.5 - Local Conditions"}

@@ -10,7 +10,7 @@ from app.errors import InputError
 from app.layers.reading import read_layer
 from app.layers.spec import LayerOptions
 from app.layers.survey import survey
-from tests.layers.files import compute, disc, recipe_of, seen_from, values_of, write_geojson
+from tests.app.layers.files import compute, disc, recipe_of, seen_from, values_of, write_geojson
 
 GEOD = Geod(ellps="WGS84")
 

@@ -15,7 +15,7 @@ import pytest
 from app import tables
 from app.errors import InputError
 from app.tables import ReadOptions, Upload
-from tests.tables.writing import (
+from tests.app.tables.writing import (
     READINGS,
     SITES,
     Dialect,

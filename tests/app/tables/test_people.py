@@ -7,7 +7,7 @@ import pytest
 
 from app.errors import InputError
 from app.tables import ReadOptions, from_lonlat, read_cohort, read_targets
-from tests.tables.writing import READINGS, cells, days, read, text, warned
+from tests.app.tables.writing import READINGS, cells, days, read, text, warned
 
 LAYOUT = read(READINGS).layout
 HOMES = text("id,lon,lat,start_date,end_date", "001,9.5,45.5,2020-01-01,2020-01-01")

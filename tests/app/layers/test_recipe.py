@@ -12,7 +12,7 @@ from app.layers.reading import read_layer
 from app.layers.recipe import Recipe, find_on_disk
 from app.layers.spec import LayerUse
 from app.layers.survey import survey
-from tests.layers.files import (
+from tests.app.layers.files import (
     LONLAT,
     compute,
     places,

@@ -14,7 +14,7 @@ import pytest
 from app import tables
 from app.errors import InputError
 from app.tables import encode_table, json_rows, safe_filename, storage, write_table
-from tests.tables.writing import READINGS, Dialect, as_text, read
+from tests.app.tables.writing import READINGS, Dialect, as_text, read
 
 FRAME = pl.DataFrame(
     {

@@ -16,7 +16,7 @@ from app.maps.spec import PolygonSpec
 from app.models.prediction import predict
 from app.models.spec import PredictOptions
 from app.tables import read_targets
-from tests.layers.files import LONLAT, places, recipe_of, write_geojson, write_raster
+from tests.app.layers.files import LONLAT, places, recipe_of, write_geojson, write_raster
 
 DAY = PredictOptions(start_date=date(2024, 2, 12), end_date=date(2024, 2, 12))
 TOWN = shapely.Polygon([(-78.8, 35.7), (-78.55, 35.72), (-78.6, 35.9)]) - shapely.box(

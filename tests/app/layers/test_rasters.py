@@ -10,7 +10,7 @@ from scipy.interpolate import RegularGridInterpolator
 from app.errors import InputError
 from app.layers import field, raster
 from app.tables import Layout
-from tests.layers.files import (
+from tests.app.layers.files import (
     LONLAT,
     cell_shapes,
     centered,

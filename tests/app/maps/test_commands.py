@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 from app.errors import InputError
 from app.models.demo import demo_readings
 from lurk.cli import cli
-from tests.layers.files import write_geojson
+from tests.app.layers.files import write_geojson
 
 DATES = ("--start-date", "2024-01-02", "--end-date", "2024-01-03")
 

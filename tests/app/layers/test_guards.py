@@ -20,7 +20,7 @@ from app.layers.reading import read_layer
 from app.layers.spec import LayerOptions
 from app.layers.survey import survey
 from app.tables import TableLimits
-from tests.layers.files import series, values_of, write_geojson, write_netcdf, write_raster
+from tests.app.layers.files import series, values_of, write_geojson, write_netcdf, write_raster
 
 DEGREES = Affine(1, 0, 0, 0, -1, 2)
 

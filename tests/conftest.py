@@ -1,3 +1,5 @@
+"""Fixtures that several folders share: the databases, and one running server with a dataset and a model."""
+
 import os
 from collections.abc import Iterator
 from pathlib import Path

@@ -9,7 +9,7 @@ from app.layers import field, sampling
 from app.layers import series as series_module
 from app.layers.reading import read_layer
 from app.layers.survey import survey
-from tests.layers.files import (
+from tests.app.layers.files import (
     cell_shapes,
     compute,
     overlay_mean,

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from app.errors import InputError
 from app.tables import Upload, date_to_days, from_frame, read_cohort, read_targets
-from tests.tables.writing import (
+from tests.app.tables.writing import (
     DAYS,
     READINGS,
     SITES,

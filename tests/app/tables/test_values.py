@@ -5,7 +5,7 @@ import pytest
 from app.errors import InputError
 from app.tables import ReadOptions
 from app.validated import validated
-from tests.tables.writing import cells, fates, read, text, warned
+from tests.app.tables.writing import cells, fates, read, text, warned
 
 
 def table(header, *rows, separator=","):

@@ -5,7 +5,7 @@ import pytest
 
 from app.errors import InputError
 from app.tables import to_lonlat
-from tests.tables.writing import cells, days, fates, read, text, warned
+from tests.app.tables.writing import cells, days, fates, read, text, warned
 
 METER = 1 / 111_195
 SITES = text("station,longitude,latitude,height", "007,9.5,45.5,120", "B,10.5,46.5,300", "unused,11,47,5")

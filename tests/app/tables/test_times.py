@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 
 from app.errors import InputError
-from tests.tables.writing import days, fates, read, text, warned
+from tests.app.tables.writing import days, fates, read, text, warned
 
 
 def stamped(stamps, values=None):

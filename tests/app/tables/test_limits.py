@@ -10,7 +10,7 @@ import xlsxwriter
 
 from app.errors import InputError
 from app.tables import LimitError, TableLimits, Upload, parse_json, read_observations, read_targets
-from tests.tables.writing import (
+from tests.app.tables.writing import (
     READINGS,
     Dialect,
     as_json,

@@ -4,7 +4,7 @@ import pytest
 
 from app.errors import InputError
 from app.tables import ReadOptions, append_observations, options_for_append, read_observations
-from tests.tables.writing import days, fates, read, text
+from tests.app.tables.writing import days, fates, read, text
 
 HEADER = "site,lon,lat,time,instrument,no2,land"
 OLD = read(
