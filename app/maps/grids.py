@@ -9,9 +9,9 @@ import shapely
 
 from app.errors import InputError
 from app.layers.geodesy import LONLAT, checked_crs, convert
-from app.maps.places import area_options, instant_of, require_mappable, targets_at
 from app.maps.polygons import polygons_in
 from app.maps.spec import GridFrame, GridSpec
+from app.maps.targets import area_options, instant_of, require_mappable, targets_at
 from app.models.model import Model
 from app.models.spec import PredictOptions
 from app.tables import LimitError, Targets, from_lonlat

@@ -18,8 +18,8 @@ from app.layers.geojson import Shapes, read_geojson
 from app.layers.layer import Layer
 from app.layers.recipe import Recipe
 from app.layers.vector_files import of_one_kind
-from app.maps.places import area_options, require_mappable, targets_at
 from app.maps.spec import PolygonSpec
+from app.maps.targets import area_options, require_mappable, targets_at
 from app.models.model import Model
 from app.models.spec import PredictOptions
 from app.tables import Layout, LimitError, Targets, from_lonlat

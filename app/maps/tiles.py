@@ -17,7 +17,7 @@ from cachetools import cached
 
 from app.errors import InputError
 from app.maps.colors import Scale, Statistic
-from app.maps.places import require_mappable, targets_at
+from app.maps.targets import require_mappable, targets_at
 from app.models.model import Model
 from app.models.prediction import predict
 from app.models.spec import PredictOptions

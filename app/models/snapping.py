@@ -12,7 +12,7 @@ from app.layers.layer import Layer
 from app.layers.spec import LayerOptions
 from app.models.options.mobile import MobileOptions
 from app.tables import Observations, from_lonlat, to_lonlat
-from app.tables.places import extent_of
+from app.tables.coordinates import extent_of
 from engine.geometry.places import on_sphere
 from engine.types import Floats, Ints
 

@@ -6,6 +6,7 @@ meaning: `observations`, `targets` and `cohort` are the three readers, and `agen
 
 from app.tables.appending import append_observations
 from app.tables.cohort import read_cohort
+from app.tables.coordinates import from_lonlat, to_lonlat
 from app.tables.files.documents import parse_json
 from app.tables.files.frames import from_frame
 from app.tables.files.sources import Source, Upload
@@ -13,7 +14,6 @@ from app.tables.limits import LimitError, TableLimits
 from app.tables.observations import read_observations
 from app.tables.options import Layout, ReadOptions, options_for_append
 from app.tables.output import encode_table, format_of, json_rows, safe_filename, write_table
-from app.tables.places import from_lonlat, to_lonlat
 from app.tables.report import TableReport
 from app.tables.rows import SITE_TOLERANCE_KM, Cohort, Observations, Targets, date_to_days, days_to_date
 from app.tables.storage import (

@@ -7,12 +7,12 @@ import polars as pl
 
 from app.errors import InputError
 from app.tables.cells.text import combine, factorize
+from app.tables.coordinates import PLACE
 from app.tables.days import OFFSET, TIME, Times
 from app.tables.files.parts import LINE
 from app.tables.ledger import Ledger
 from app.tables.merging import INSTRUMENT, mean, summaries
 from app.tables.options import ReadOptions
-from app.tables.places import PLACE
 from app.tables.screening import VALUE
 from app.tables.sites import LABEL
 

@@ -6,11 +6,11 @@ import polars as pl
 from app.errors import InputError
 from app.tables.cells.text import columns_of
 from app.tables.cells.units import factor
+from app.tables.coordinates import distinct_places, extent_of, from_lonlat, snap, to_lonlat
 from app.tables.covariates import covariates_like, locate_covariates
 from app.tables.ledger import plural
 from app.tables.names import listed, shown
 from app.tables.options import Layout, fixed_offset
-from app.tables.places import distinct_places, extent_of, from_lonlat, snap, to_lonlat
 from app.tables.report import RowCount
 from app.tables.rows import Observations
 from app.tables.summary import summarize

@@ -4,11 +4,11 @@ import numpy as np
 import polars as pl
 
 from app.tables.cells.text import combine, compact, factorize, per_distinct, tidy
+from app.tables.coordinates import PLACE, X, Y, distinct_places, flag_swaps, snap
 from app.tables.days import OFFSET, TIME
 from app.tables.files.parts import LINE
 from app.tables.ledger import Ledger, plural
 from app.tables.names import key, listed, shown
-from app.tables.places import PLACE, X, Y, distinct_places, flag_swaps, snap
 from app.tables.plan import Plan
 from app.tables.rows import SITE_TOLERANCE_KM
 from app.tables.screening import VALUE

@@ -7,6 +7,7 @@ from app.errors import InputError
 from app.tables.aggregation import to_days
 from app.tables.cells.numbers import NumberReader
 from app.tables.cells.text import as_labels, columns_of
+from app.tables.coordinates import PLACE, Reference, extent_of, in_degrees, read_places
 from app.tables.covariates import kinds_of, read_covariates
 from app.tables.days import TIME, Times, read_times
 from app.tables.files.parts import LINE
@@ -16,7 +17,6 @@ from app.tables.ledger import Ledger
 from app.tables.limits import TableLimits
 from app.tables.merging import INSTRUMENT, drop_repeats, gather_sites, settle_site_days
 from app.tables.options import Layout, ReadOptions
-from app.tables.places import PLACE, Reference, extent_of, in_degrees, read_places
 from app.tables.plan import Plan, make_plan
 from app.tables.rows import Observations
 from app.tables.screening import VALUE, choose_rows, convert_units, honor_flags, pollutant_of, read_values

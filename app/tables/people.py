@@ -10,12 +10,12 @@ import polars as pl
 
 from app.errors import InputError
 from app.tables.cells.numbers import NumberReader
+from app.tables.coordinates import from_lonlat, in_degrees, look_swapped, stated_reference, to_lonlat, within
 from app.tables.covariates import lacking, locate_covariates, read_known_covariates
 from app.tables.files.parts import LINE, MALFORMED
 from app.tables.files.table import Table
 from app.tables.ledger import Ledger, plural
 from app.tables.options import Layout, ReadOptions
-from app.tables.places import from_lonlat, in_degrees, look_swapped, stated_reference, to_lonlat, within
 from app.tables.roles import DEGREES, PLANE, Axes, Roles
 
 

@@ -8,6 +8,7 @@ import polars as pl
 from app.errors import InputError
 from app.tables.cells.numbers import NumberReader
 from app.tables.cells.text import as_labels, combine, factorize, new_labels, tidy
+from app.tables.coordinates import Reference, X, Y, in_degrees, read_places
 from app.tables.covariates import read_covariates
 from app.tables.files.parts import LINE
 from app.tables.files.sources import Source
@@ -16,7 +17,6 @@ from app.tables.ledger import Ledger
 from app.tables.limits import TableLimits
 from app.tables.names import find, key, listed, shown
 from app.tables.options import ReadOptions
-from app.tables.places import Reference, X, Y, in_degrees, read_places
 from app.tables.plan import Plan
 from app.tables.roles import Roles
 from app.tables.screening import VALUE, drop_absent

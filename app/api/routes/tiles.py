@@ -16,7 +16,7 @@ from app.api.lifecycle import Reference
 from app.api.service import Calling
 from app.maps import tiles
 from app.maps.colors import Statistic
-from app.maps.places import instant_of
+from app.maps.targets import instant_of
 from app.maps.tiles import MAX_ZOOM, Bounds
 from app.models.model import Model
 from app.models.spec import PredictOptions
