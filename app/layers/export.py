@@ -20,7 +20,7 @@ def with_covariates(
     if not recipe:
         raise InputError("There is nothing to compute. List at least one entry in `layers`.")
     layout = Layout(geographic=True, has_time=bool(recipe.dated))
-    targets = read_targets(source, layout, (), options, limits)
+    targets = read_targets(source, layout, (), options=options, limits=limits)
     computed = recipe.compute(targets.core, layout, progress)
     blank = pl.DataFrame([column.is_null().alias(str(i)) for i, column in enumerate(computed.covariates)])
     status = pl.select(

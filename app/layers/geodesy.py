@@ -35,6 +35,7 @@ def checked_crs(definition: str) -> CRS:
 
 
 def require_crs(definition: str | None) -> CRS:
+    """The system of `checked_crs`, for a layer that must have one."""
     if not definition:
         raise InputError(
             "The layer does not say where it is. Zip it with its .prj file, or give `crs`, such as EPSG:4326."
@@ -44,7 +45,7 @@ def require_crs(definition: str | None) -> CRS:
 
 @lru_cache(maxsize=64)
 def transformer(wkt: str) -> Transformer:
-    """From longitude and latitude to a checked system."""
+    """The conversion from longitude and latitude to a checked system."""
     return Transformer.from_crs(LONLAT, wkt, always_xy=True)
 
 
@@ -52,9 +53,8 @@ def convert(wkt: str, x: Floats, y: Floats, *, inverse: bool = False) -> tuple[F
     """Longitude and latitude to the system `wkt`, or back. NaN where there is no answer."""
     direction = "INVERSE" if inverse else "FORWARD"
     if x.size == 1:  # pyproj takes an array of one for a scalar
-        new = np.array(transformer(wkt).transform(x.item(), y.item(), direction=direction)).reshape(
-            2, *x.shape
-        )
+        point = transformer(wkt).transform(x.item(), y.item(), direction=direction)
+        new = np.array(point).reshape(2, *x.shape)
     else:
         new = np.array(transformer(wkt).transform(x, y, direction=direction))
     new[:, ~np.isfinite(new).all(axis=0)] = np.nan
@@ -81,6 +81,7 @@ def in_space(lon: Floats, lat: Floats) -> Floats:
 
 
 def chord_km(ground_km: float) -> float:
+    """The straight line through the Earth between points that are so far apart on the ground."""
     return float(2 * EARTH_RADIUS_KM * np.sin(ground_km / (2 * EARTH_RADIUS_KM)))
 
 

@@ -7,43 +7,33 @@ from collections.abc import Iterable
 from datetime import date
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, Field
 
-from app.layers.spec import LayerOptions
+from app.layers.info import Geotransform, LayerInfo, LayerKind
 from app.scratch import clear_leftovers, scratch_folder
 from app.tables.options import CovariateKind
 
 if TYPE_CHECKING:
-    from app.layers.features import Features
-    from app.layers.field import Field as GriddedField
+    from app.layers.contents.features import Features
+    from app.layers.contents.variable import GriddedVariable
 
-LayerKind = Literal["raster", "series", "points", "lines", "polygons"]
-Geotransform = tuple[float, float, float, float, float, float]
+__all__ = [
+    "Box",
+    "Geotransform",
+    "Layer",
+    "LayerInfo",
+    "LayerKind",
+    "LayerSurvey",
+    "Scratch",
+    "VariableSurvey",
+]
+
 Box = tuple[float, float, float, float]
+"""West, south, east and north, in degrees."""
 
 _clear_once = cache(clear_leftovers)
-
-
-class LayerInfo(BaseModel):
-    """How a layer was read."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-    name: str
-    kind: LayerKind
-    digest: str = Field(description="SHA-256 of the files as they were given.")
-    options: LayerOptions
-    crs: str | None = Field(None, description="As WKT. Null for NetCDF, where each variable has its own.")
-    geotransform: Geotransform | None = Field(None, description="Of a raster, in GDAL's order.")
-    variables: list[str] = Field([], description="A raster's band numbers, or a NetCDF file's variables.")
-    attributes: dict[str, CovariateKind] = Field({}, description="A vector layer's columns.")
-    warnings: list[str] = []
-
-    @property
-    def gridded(self) -> bool:
-        return self.kind in ("raster", "series")
 
 
 class VariableSurvey(BaseModel):
@@ -89,7 +79,10 @@ def _remove(folder: Path, owner: int) -> None:
 
 
 class Layer:
-    """`path` is a GeoTIFF, a NetCDF file or a Parquet table of features, checked whenever it is opened."""
+    """A GIS file that has been read, whose contents are opened on first use and then kept.
+
+    `path` is a GeoTIFF, a NetCDF file or a Parquet table of features, checked whenever it is opened.
+    """
 
     def __init__(self, info: LayerInfo, path: Path, source: str = "", scratch: Scratch | None = None) -> None:
         self.info = info
@@ -97,7 +90,7 @@ class Layer:
         self.source = source
         """Where to find it again: its id on a server, or the path that it was read from."""
         self._scratch = scratch
-        self._fields: dict[str, GriddedField] = {}
+        self._variables: dict[str, GriddedVariable] = {}
         self._features: Features | None = None
 
     @classmethod
@@ -107,24 +100,25 @@ class Layer:
         path = scratch.path / "layer"
         with path.open("wb") as file:
             file.writelines(chunks)
-        return cls(info, path, source, scratch)
+        return cls(info, path, source=source, scratch=scratch)
 
-    def field(self, variable: str) -> "GriddedField":
+    def variable(self, name: str) -> "GriddedVariable":
         """One band of a raster, or one variable of a NetCDF file."""
-        if variable not in self._fields:
+        if name not in self._variables:
             if self.info.kind == "raster":
-                from app.layers.raster import RasterBand
+                from app.layers.contents.raster import RasterBand
 
-                self._fields[variable] = RasterBand(self.path, self.info, variable)
+                self._variables[name] = RasterBand(self.path, self.info, name)
             else:
-                from app.layers.series import SeriesVariable
+                from app.layers.contents.series import SeriesVariable
 
-                self._fields[variable] = SeriesVariable(self.path, self.info, variable)
-        return self._fields[variable]
+                self._variables[name] = SeriesVariable(self.path, self.info, name)
+        return self._variables[name]
 
     def features(self) -> "Features":
+        """The points, lines or polygons of a vector layer."""
         if self._features is None:
-            from app.layers.features import Features
+            from app.layers.contents.features import Features
 
             self._features = Features(self.path, self.info)
         return self._features

@@ -10,9 +10,10 @@ import polars as pl
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from app.errors import InputError
-from app.layers.layer import Layer, LayerInfo
+from app.layers.info import LayerInfo
+from app.layers.layer import Layer
+from app.layers.measure.covariates import Covariate, covariates_of, filling_variable_of, settle, variable_of
 from app.layers.spec import LayerOptions, LayerUse
-from app.layers.terms import Term, second_variable, settle, terms_of, variable_of
 from app.tables.options import CovariateKind, Layout
 from engine.types import Bools, Progress, silent
 
@@ -53,7 +54,10 @@ class _Manifest(BaseModel):
 
 
 class Recipe:
-    """`layers` holds a layer for each of the `references` of `uses`. A recipe with no uses is false."""
+    """The covariates that a model takes from layers, and how. A recipe with no uses is false.
+
+    `layers` holds a layer for each of the `references` of `uses`. With `names`, only those are kept.
+    """
 
     def __init__(
         self,
@@ -63,20 +67,23 @@ class Recipe:
     ) -> None:
         layers = layers or {}
         wanted = None if names is None else set(names)
-        self._parts: list[tuple[LayerUse, list[Term]]] = []
+        self._by_use: list[tuple[LayerUse, list[Covariate]]] = []
         for asked in uses:
             if absent := [reference for reference in asked.references if reference not in layers]:
                 raise InputError(f"There is no layer '{absent[0]}'.")
             use = settle(asked, layers[asked.layer])
             if use.fill_from is not None:
-                second_variable(use, layers[use.fill_from].info)
-            terms = [t for t in terms_of(use, layers[use.layer].info) if wanted is None or t.name in wanted]
-            if terms:
-                self._parts.append((use, terms))
-        self.uses = [use for use, _ in self._parts]
+                filling_variable_of(use, layers[use.fill_from].info)  # refuses a layer that cannot fill
+            covariates = covariates_of(use, layers[use.layer].info)
+            if wanted is not None:
+                covariates = [covariate for covariate in covariates if covariate.name in wanted]
+            if covariates:
+                self._by_use.append((use, covariates))
+        self.uses = [use for use, _ in self._by_use]
         self.layers = {reference: layers[reference] for use in self.uses for reference in use.references}
-        self.names = [term.name for _, terms in self._parts for term in terms]
-        self.kinds: dict[str, CovariateKind] = {t.name: t.kind for _, terms in self._parts for t in terms}
+        kept = [covariate for _, covariates in self._by_use for covariate in covariates]
+        self.names = [covariate.name for covariate in kept]
+        self.kinds: dict[str, CovariateKind] = {covariate.name: covariate.kind for covariate in kept}
         if twice := [name for name, count in Counter(self.names).items() if count > 1]:
             raise InputError(
                 f"Two entries of `layers` both make '{twice[0]}'. Give one of them another `name`."
@@ -102,23 +109,26 @@ class Recipe:
 
     def only(self, names: Iterable[str]) -> "Recipe":
         """The recipe of those of `names` that are its own, with only the layers that they need."""
-        return Recipe(self.uses, self.layers, set(names) & set(self.names))
+        return Recipe(self.uses, self.layers, names=set(names) & set(self.names))
 
     @property
     def names_by_use(self) -> list[tuple[LayerUse, list[str]]]:
-        return [(use, [term.name for term in terms]) for use, terms in self._parts]
+        """Each use, with the names of its covariates."""
+        return [(use, [covariate.name for covariate in covariates]) for use, covariates in self._by_use]
 
     @property
     def dated(self) -> list[str]:
         """The covariates that change from day to day."""
-        return [term.name for use, terms in self._parts if self._is_dated(use) for term in terms]
+        return [name for use, names in self.names_by_use if self._is_dated(use) for name in names]
 
     def _is_dated(self, use: LayerUse) -> bool:
         layer = self.layers[use.layer]
-        if layer.info.kind == "series" and layer.field(variable_of(use, layer.info)).timeline is not None:
+        if layer.info.kind == "series" and layer.variable(variable_of(use, layer.info)).timeline is not None:
             return True
-        second = self.layers[use.fill_from] if use.fill_from else None
-        return second is not None and second.field(second_variable(use, second.info)).timeline is not None
+        if not use.fill_from:
+            return False
+        second = self.layers[use.fill_from]
+        return second.variable(filling_variable_of(use, second.info)).timeline is not None
 
     def compute(self, core: pl.DataFrame, layout: Layout, progress: Progress = silent) -> Computed:
         """The covariates at each row of `core`: `x`, `y` and maybe `time`. A row that lacks them gets nulls.
@@ -126,21 +136,23 @@ class Recipe:
         A row's values do not depend on the other rows.
         """
         if not self:
-            return Computed(pl.DataFrame(), np.zeros(core.height, bool), ())
-        from app.layers.measuring import measure
-        from app.layers.places import Rows
+            return Computed(covariates=pl.DataFrame(), filled=np.zeros(core.height, bool), warnings=())
+        from app.layers.measure.columns import measure
+        from app.layers.measure.queries import Rows
 
         rows = Rows.of(core, layout)
         columns: list[pl.Series] = []
         filled = np.zeros(core.height, bool)
         warnings: list[str] = []
-        for number, (use, terms) in enumerate(self._parts):
-            progress(number / len(self._parts), f"Computing covariates from {use.name}")
-            measured = measure(use, terms, self.layers, rows, dated=self._is_dated(use))
+        for number, (use, covariates) in enumerate(self._by_use):
+            progress(number / len(self._by_use), f"Computing covariates from {use.name}")
+            measured = measure(use, covariates, self.layers, rows, dated=self._is_dated(use))
             columns += measured.columns
             filled |= measured.filled
             warnings += measured.warnings
-        return Computed(pl.DataFrame(columns), filled, tuple(dict.fromkeys(warnings)))
+        return Computed(
+            covariates=pl.DataFrame(columns), filled=filled, warnings=tuple(dict.fromkeys(warnings))
+        )
 
     def to_members(self, *, carry: bool = True) -> dict[str, bytes]:
         """The recipe as members of a model file. Without `carry`, the layers are named but left out."""
@@ -185,7 +197,7 @@ class Recipe:
                 )
             else:
                 layers[str(number)] = find(entry.source, entry.info)
-        return cls(manifest.uses, layers, manifest.names)
+        return cls(manifest.uses, layers, names=manifest.names)
 
 
 def find_on_disk(source: str, info: LayerInfo) -> Layer:
@@ -201,6 +213,6 @@ def find_on_disk(source: str, info: LayerInfo) -> Layer:
 
 
 def _read(path: Path, options: LayerOptions) -> Layer:
-    from app.layers.reading import read_layer
+    from app.layers.read.files import read_layer
 
     return read_layer(path, options)

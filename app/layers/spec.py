@@ -8,6 +8,7 @@ Measure = Literal["value", "mean", "sum", "shares", "length", "count", "distance
 ClassValue = str | int | float
 
 MAX_RADIUS_KM = 1000
+MAX_CLASSES = 64
 
 
 class LayerOptions(BaseModel):

@@ -14,10 +14,10 @@ import shapely
 
 from app.errors import InputError
 from app.layers.geodesy import check_degrees, convert, in_space, require_crs
-from app.layers.geojson import Shapes, read_geojson
 from app.layers.layer import Layer
+from app.layers.read.geojson import Shapes, read_geojson
+from app.layers.read.vector_files import of_one_kind
 from app.layers.recipe import Recipe
-from app.layers.vector_files import of_one_kind
 from app.maps.spec import PolygonSpec
 from app.maps.targets import area_options, require_mappable, targets_at
 from app.models.model import Model

@@ -59,7 +59,7 @@ def on_roads(
 
 
 def _read(path: str, options: LayerOptions | None) -> Layer:
-    from app.layers.reading import read_layer
+    from app.layers.read.files import read_layer
 
     return read_layer(Path(path), options or LayerOptions())
 

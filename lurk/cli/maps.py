@@ -39,7 +39,7 @@ _GRID_SUFFIXES = (".tif", ".tiff", ".nc")
 
 
 def _layer(path: Path, options: Path | None) -> "Layer":
-    from app.layers.reading import read_layer
+    from app.layers.read.files import read_layer
     from app.layers.spec import LayerOptions
     from app.validated import validated
 
@@ -58,7 +58,7 @@ def layer(
     file: Annotated[Path, typer.Argument(help="A GIS file.")], options: LayerOptionsFile = None
 ) -> None:
     """Show, as JSON, how a GIS file is read."""
-    from app.layers.survey import survey
+    from app.layers.read.survey import survey
 
     found = survey(_layer(file, options))
     print(found.model_dump_json(indent=2, ensure_ascii=True))

@@ -11,7 +11,7 @@ def start(task: Task) -> Outcome:
     file = task.read(task.request["tables"]["model"]["blob"])
     model = load_model(file)
     for layer in model.recipe.layers.values():
-        from app.layers.survey import survey
+        from app.layers.read.survey import survey
 
         survey(layer, task.progress)
     return keep(task, model, file)

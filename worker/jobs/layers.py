@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import cast
 
-from app.layers.reading import read_layer
+from app.layers.read.files import read_layer
+from app.layers.read.survey import survey
 from app.layers.spec import LayerOptions
-from app.layers.survey import survey
 from app.store.layers import LAYER_FILE, LAYER_INFO
 from app.store.tasks import Outcome
 from engine.types import span

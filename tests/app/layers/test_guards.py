@@ -16,9 +16,9 @@ from rasterio import Affine
 
 from app.errors import InputError
 from app.layers.layer import Layer
-from app.layers.reading import read_layer
+from app.layers.read.files import read_layer
+from app.layers.read.survey import survey
 from app.layers.spec import LayerOptions
-from app.layers.survey import survey
 from app.tables import TableLimits
 from tests.app.layers.files import series, values_of, write_geojson, write_netcdf, write_raster
 
@@ -80,7 +80,7 @@ def test_a_model_file_cannot_pass_off_a_virtual_raster_as_its_layer(tmp_path):
     other = write_raster(tmp_path / "other.tif", np.ones((2, 2)), DEGREES)
     forged = Layer.from_chunks(read_layer(other).info, [vrt(str(other)).encode()])
     with pytest.raises(InputError, match="damaged"):
-        forged.field("1")
+        forged.variable("1")
 
 
 def test_files_beside_a_raster_are_not_opened(tmp_path, listener):

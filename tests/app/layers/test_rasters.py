@@ -8,7 +8,7 @@ from rasterio import Affine
 from scipy.interpolate import RegularGridInterpolator
 
 from app.errors import InputError
-from app.layers import field, raster
+from app.layers.contents import raster, variable
 from app.tables import Layout
 from tests.app.layers.files import (
     LONLAT,
@@ -146,11 +146,11 @@ def test_a_large_raster_is_read_by_window_and_no_row_depends_on_another(tmp_path
     on_the_corner = overlay_mean(values[500:525, 500:525], cell_shapes(block, 25, 25), 10.512, 45.488, 0.5)
     assert whole[0, 1] == pytest.approx(on_the_corner, rel=1e-3)
 
-    monkeypatch.setattr(field, "CELLS_AT_ONCE", 10_000)
+    monkeypatch.setattr(variable, "CELLS_AT_ONCE", 10_000)
     read, sizes = raster.RasterBand._read, []
     monkeypatch.setattr(raster.RasterBand, "_read", lambda *a: sizes.append((out := read(*a)).size) or out)
     assert (values_of(path, lon, lat, **use) == whole).all()
-    assert 0 < max(sizes) <= field.TILE**2
+    assert 0 < max(sizes) <= variable.TILE**2
     assert (np.vstack([values_of(path, lon[i], lat[i], **use) for i in range(5)]) == whole[:5]).all()
 
 

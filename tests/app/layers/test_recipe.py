@@ -7,11 +7,11 @@ import shapely
 from rasterio import Affine
 
 from app.errors import InputError
-from app.layers import gridded
-from app.layers.reading import read_layer
+from app.layers.measure import gridded
+from app.layers.read.files import read_layer
+from app.layers.read.survey import survey
 from app.layers.recipe import Recipe, find_on_disk
 from app.layers.spec import LayerUse
-from app.layers.survey import survey
 from tests.app.layers.files import (
     LONLAT,
     compute,
@@ -63,7 +63,12 @@ def test_a_recipe_keeps_only_what_is_asked_of_it(recipe):
 
 def test_a_static_covariate_is_computed_once_for_each_place(recipe, monkeypatch):
     asked, from_grid = [], gridded.from_grid
-    monkeypatch.setattr(gridded, "from_grid", lambda *a: asked.append(a[-1].place.size) or from_grid(*a))
+
+    def counted(use, covariates, variable, queries, **keys):
+        asked.append(queries.place.size)
+        return from_grid(use, covariates, variable, queries, **keys)
+
+    monkeypatch.setattr(gridded, "from_grid", counted)
     recipe.compute(CORE.vstack(CORE), LONLAT)
     assert asked == [2, 3]
 

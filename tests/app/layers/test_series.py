@@ -5,10 +5,11 @@ from pyproj import CRS, Transformer
 from rasterio import Affine
 
 from app.errors import InputError
-from app.layers import field, sampling
-from app.layers import series as series_module
-from app.layers.reading import read_layer
-from app.layers.survey import survey
+from app.layers.contents import series as series_module
+from app.layers.contents import variable as variable_module
+from app.layers.measure import sampling
+from app.layers.read.files import read_layer
+from app.layers.read.survey import survey
 from tests.app.layers.files import (
     cell_shapes,
     compute,
@@ -88,7 +89,7 @@ def test_buffer_means_follow_the_date_also_when_read_in_pieces(tmp_path, weather
     expected = [overlay_mean(weather["heat"].data[day], cells, -79, 35.9, 50) for day in days]
     whole = values_of(path, -79, 35.9, np.datetime64("2020-01-01") + days, radii_km=[0, 50])
     assert whole[:, 1] == pytest.approx(expected, abs=2e-3)
-    for module in (field, sampling, series_module):
+    for module in (variable_module, sampling, series_module):
         monkeypatch.setattr(module, "CELLS_AT_ONCE", 300)
     assert (values_of(path, -79, 35.9, np.datetime64("2020-01-01") + days, radii_km=[0, 50]) == whole).all()
 

@@ -7,9 +7,9 @@ import shapely
 from pyproj import Geod, Transformer
 
 from app.errors import InputError
-from app.layers.reading import read_layer
+from app.layers.read.files import read_layer
+from app.layers.read.survey import survey
 from app.layers.spec import LayerOptions
-from app.layers.survey import survey
 from tests.app.layers.files import compute, disc, recipe_of, seen_from, values_of, write_geojson
 
 GEOD = Geod(ellps="WGS84")

@@ -9,7 +9,7 @@ from pyproj import Geod, Transformer
 from rasterio import Affine
 
 from app.errors import InputError
-from app.layers.reading import read_layer
+from app.layers.read.files import read_layer
 from app.layers.recipe import Recipe
 from app.maps.polygons import polygon_targets
 from app.maps.spec import PolygonSpec

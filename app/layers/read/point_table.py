@@ -9,7 +9,7 @@ import shapely
 
 from app.errors import InputError
 from app.layers.geodesy import LONLAT
-from app.layers.geojson import RawFeatures
+from app.layers.read.geojson import RawFeatures
 from app.layers.spec import LayerOptions
 from app.tables import ReadOptions, TableLimits, Upload
 from app.tables.cells.numbers import NumberReader
@@ -20,6 +20,7 @@ from app.tables.roles import DEGREES, Roles
 
 
 def read_points(path: Path, options: LayerOptions, limits: TableLimits) -> RawFeatures:
+    """A point for each row of a table, with the other columns as its attributes."""
     reading = ReadOptions.model_validate(options.model_dump(include={"columns", "missing", "decimal"}))
     with open_table(Upload("points.csv", path.read_bytes()), reading, limits) as table:
         roles = Roles(table, reading, "the layer")
@@ -43,11 +44,16 @@ def read_points(path: Path, options: LayerOptions, limits: TableLimits) -> RawFe
     shapes = shapely.points(np.nan_to_num(xy))
     shapes[np.isnan(xy).any(axis=1)] = None
     columns = [_attribute(frame[name], numbers) for name in table.names if name not in names]
-    return RawFeatures(shapes, columns, LONLAT if axes == DEGREES else None, tuple(numbers.warnings))
+    return RawFeatures(
+        shapes=shapes,
+        columns=columns,
+        crs=LONLAT if axes == DEGREES else None,
+        warnings=tuple(numbers.warnings),
+    )
 
 
 def _attribute(cells: pl.Series, numbers: NumberReader) -> pl.Series:
-    """Numbers if every cell is one. A code such as `007` stays text."""
+    """A column as numbers if every cell is one, and else as text. A code such as `007` stays text."""
     text = as_text(cells).str.strip_chars()
     if text.str.contains(r"^0[0-9]").any():
         return text

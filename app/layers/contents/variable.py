@@ -7,31 +7,34 @@ from functools import cached_property
 import numpy as np
 
 from app.errors import InputError
-from app.layers.grid import Grid, Window
+from app.layers.contents.grid import Grid, Window
+from app.layers.contents.timeline import Timeline
 from app.layers.spec import ClassValue
-from app.layers.timeline import Timeline
 from engine.types import Floats, Ints
 
 CELLS_AT_ONCE = 4_000_000
-"""The most cells in one read. A field that has no more is read once, and kept."""
+"""The most cells in one read. A variable that has no more is read once, and kept."""
 
 MAX_BLOCK_BYTES = 2**29
 """A compressed block is unpacked whole, however small the window."""
 
 TILE = 512
+"""The side, in cells, of the squares by which a large variable is read."""
 
 
-class Field(ABC):
-    """A static field has one slot, and no timeline."""
+class GriddedVariable(ABC):
+    """A value for each cell of a grid and each slot of dates. A static one has one slot, and no timeline."""
 
     name: str
     grid: Grid
     timeline: Timeline | None = None
     unit: str | None = None
-    doubts: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+    """Signs that the grid may not be where the file says."""
 
     @abstractmethod
-    def _read(self, slots: Ints, window: Window) -> Floats: ...
+    def _read(self, slots: Ints, window: Window) -> Floats:
+        """The values of `read`, from the file."""
 
     @property
     def n_slots(self) -> int:
@@ -42,9 +45,8 @@ class Field(ABC):
         """Every value, if they are few."""
         if self.n_slots * self.grid.height * self.grid.width > CELLS_AT_ONCE:
             return None
-        return self._read(
-            np.arange(self.n_slots), Window(slice(0, self.grid.height), slice(0, self.grid.width))
-        )
+        everything = Window(rows=slice(0, self.grid.height), columns=slice(0, self.grid.width))
+        return self._read(np.arange(self.n_slots), everything)
 
     def read(self, slots: Ints, window: Window) -> Floats:
         """Values as (slots, rows, columns), NaN where there is none. `slots` rise."""
@@ -59,11 +61,12 @@ class Field(ABC):
         slots = max(rows // height, 1)
         for first in range(0, self.n_slots, slots):
             for top in range(0, height, rows):
-                window = Window(slice(top, min(top + rows, height)), slice(0, width))
+                window = Window(rows=slice(top, min(top + rows, height)), columns=slice(0, width))
                 values = self.read(np.arange(first, min(first + slots, self.n_slots)), window)
                 yield (first + top / height) / self.n_slots, values
 
     def classes(self, most: int) -> list[ClassValue]:
+        """The distinct values, which must be whole numbers, and no more than `most`."""
         found = np.empty(0)
         for _, values in self.scan():
             found = np.union1d(found, values[~np.isnan(values)])

@@ -10,7 +10,8 @@ from typing import Literal
 
 from app.errors import InputError
 from app.layers.geodesy import checked_crs, require_crs
-from app.layers.layer import Layer, LayerInfo, Scratch
+from app.layers.info import LayerInfo
+from app.layers.layer import Layer, Scratch
 from app.layers.spec import LayerOptions
 from app.tables import LimitError, TableLimits
 
@@ -47,48 +48,69 @@ def read_layer(path: Path, options: LayerOptions | None = None, limits: TableLim
         checked_crs(options.crs)
     scratch = Scratch()
     try:
-        kind = _format(path)
-        sidecars = _beside(path, kind)
+        file_format = _format_of(path)
+        sidecars = _sidecars_of(path, file_format)
         digest = _digest([path, *sidecars.values()])
         main = path
-        if kind == "zip":
+        if file_format == "zip":
             main = _unzip(path, options, scratch.path, limits)
-            kind = _format(main)
-            sidecars = _beside(main, kind)
+            file_format = _format_of(main)
+            sidecars = _sidecars_of(main, file_format)
     except OSError as error:
         raise InputError(f"Cannot read the layer {path.name}: {error.strerror}.") from None
-    usable = {"name", "crs", "missing", *_OPTIONS.get(kind, ()), *(["table"] if main != path else [])}
-    if unused := sorted(set(options.model_dump(exclude_defaults=True)) - usable):
-        raise InputError(f"A layer in the format {kind} has no use for `{'`, `'.join(unused)}`. Remove it.")
+    _check_options(options, file_format, zipped=main != path)
     info = LayerInfo(name=options.name or path.stem, kind="raster", digest=digest, options=options)
     prj = sidecars[".prj"].read_text("latin-1")[:100_000].lstrip("ï»¿") if ".prj" in sidecars else None
-    if kind in ("geotiff", "ascii"):
-        stored, info = _raster(main, kind, prj, sidecars.get(".tfw"), info, scratch.path)
-    elif kind == "netcdf":
-        stored, info = main, _series(main, info)
-    elif kind == "zip":
+    if file_format in ("geotiff", "ascii"):
+        stored, info = _raster(
+            main,
+            file_format=file_format,
+            prj=prj,
+            world_file=sidecars.get(".tfw"),
+            info=info,
+            folder=scratch.path,
+        )
+    elif file_format == "netcdf":
+        stored = main
+        info = _series(main, info)
+    elif file_format == "zip":
         raise InputError("The zip holds another zip. Send the inner one.")
     else:
-        from app.layers.vector_files import store_features
+        from app.layers.read.vector_files import store_features
 
         stored = scratch.path / "features"
-        info = store_features(main, kind, prj, sidecars, info, stored, limits)
-    layer = Layer(info, stored, str(path.resolve()), scratch)
+        info = store_features(
+            main, file_format=file_format, prj=prj, sidecars=sidecars, info=info, target=stored, limits=limits
+        )
+    layer = Layer(info, stored, source=str(path.resolve()), scratch=scratch)
+    # Opening the contents checks them.
     if info.kind == "raster":
-        layer.field(info.variables[0])
+        layer.variable(info.variables[0])
     elif info.kind != "series":
         layer.features()
     return layer
 
 
-def _format(path: Path) -> Format:
+def _check_options(options: LayerOptions, file_format: Format, *, zipped: bool) -> None:
+    """Refuse the options that mean nothing for the format."""
+    usable = {"name", "crs", "missing", *_OPTIONS.get(file_format, ())}
+    if zipped:
+        usable.add("table")
+    if unused := sorted(set(options.model_dump(exclude_defaults=True)) - usable):
+        raise InputError(
+            f"A layer in the format {file_format} has no use for `{'`, `'.join(unused)}`. Remove it."
+        )
+
+
+def _format_of(path: Path) -> Format:
+    """The format that a file's first bytes show. Any other text is taken for a table of points."""
     with path.open("rb") as file:
         head = file.read(1024)
     if not head:
         raise InputError("The layer's file is empty.")
-    for magic, kind in _MAGIC.items():
+    for magic, file_format in _MAGIC.items():
         if head.startswith(magic):
-            return kind
+            return file_format
     text = head.removeprefix(b"\xef\xbb\xbf").removeprefix(b"\xff\xfe").replace(b"\0", b"").lstrip()
     if re.match(rb"(?i)(ncols|nrows)\s+\d", text):
         return "ascii"
@@ -99,9 +121,10 @@ def _format(path: Path) -> Format:
     return "csv"
 
 
-def _beside(path: Path, kind: Format) -> dict[str, Path]:
+def _sidecars_of(path: Path, file_format: Format) -> dict[str, Path]:
+    """The files of the same name that belong with `path`, by suffix."""
     found = {}
-    for suffix in _SIDECARS.get(kind, ()):
+    for suffix in _SIDECARS.get(file_format, ()):
         for candidate in (path.with_suffix(suffix.upper()), path.with_suffix(suffix)):
             if candidate.is_file() and candidate != path:
                 found[suffix] = candidate
@@ -147,6 +170,7 @@ def _unzip(path: Path, options: LayerOptions, folder: Path, limits: TableLimits)
 
 
 def _main_member(names: list[PurePosixPath], table: str | None) -> PurePosixPath:
+    """The file of a zip that is the layer: the only one, or the one that `table` names."""
     found = [name for name in names if name.suffix.lower() in _GIS_SUFFIXES]
     found = found or [name for name in names if name.suffix.lower() in _TEXT_SUFFIXES]
     if not found:
@@ -161,28 +185,38 @@ def _main_member(names: list[PurePosixPath], table: str | None) -> PurePosixPath
 
 
 def _raster(
-    path: Path, kind: Format, prj: str | None, world: Path | None, info: LayerInfo, folder: Path
+    path: Path,
+    *,
+    file_format: Format,
+    prj: str | None,
+    world_file: Path | None,
+    info: LayerInfo,
+    folder: Path,
 ) -> tuple[Path, LayerInfo]:
-    from app.layers import raster
+    """The GeoTIFF to keep, which is in `folder` if it was converted; and `info` with its position."""
+    from app.layers.contents import raster
 
-    if kind == "ascii":
+    if file_format == "ascii":
         raster.ascii_to_geotiff(path, folder / "converted")
         path = folder / "converted"
-    own_crs, geotransform, bands = raster.raster_header(path)
-    geotransform = geotransform or (raster.world_file(world) if world else None)
+    header = raster.raster_header(path)
+    geotransform = header.geotransform
+    if geotransform is None and world_file is not None:
+        geotransform = raster.world_file(world_file)
     if geotransform is None:
         raise InputError(
             "The raster is not georeferenced. Save it as a GeoTIFF, or zip it with its .tfw file."
         )
     if not all(abs(number) < 1e12 for number in geotransform):
         raise InputError("The raster's position is damaged. Export it again.")
-    crs = require_crs(info.options.crs or own_crs or prj).to_wkt()
-    variables = [str(band + 1) for band in range(bands)]
+    crs = require_crs(info.options.crs or header.crs or prj).to_wkt()
+    variables = [str(band + 1) for band in range(header.n_bands)]
     return path, info.model_copy(update={"crs": crs, "geotransform": geotransform, "variables": variables})
 
 
 def _series(path: Path, info: LayerInfo) -> LayerInfo:
-    from app.layers.netcdf import gridded_variables, open_netcdf, readable
+    """`info` with the variables of a NetCDF file."""
+    from app.layers.contents.netcdf import gridded_variables, open_netcdf, readable
 
     with open_netcdf(path) as dataset, readable():
         variables = gridded_variables(dataset)

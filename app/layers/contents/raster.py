@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import rasterio
@@ -14,10 +14,10 @@ from rasterio._err import CPLE_BaseError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from app.errors import InputError
-from app.layers.field import MAX_BLOCK_BYTES, Field, blank_missing
+from app.layers.contents.grid import AffineGrid, Window
+from app.layers.contents.variable import MAX_BLOCK_BYTES, GriddedVariable, blank_missing
 from app.layers.geodesy import require_crs
-from app.layers.grid import AffineGrid, Window
-from app.layers.layer import Geotransform, LayerInfo
+from app.layers.info import Geotransform, LayerInfo
 from engine.types import Floats, Ints
 
 _MAX_SIDE = 4_000_000
@@ -30,7 +30,7 @@ _ALONE = {
 
 @contextmanager
 def _gdal_alone() -> Iterator[None]:
-    """GDAL looks for sidecar files lazily, so every call runs under these settings."""
+    """Settings that hide other files from GDAL. It looks for sidecars lazily, so every call needs them."""
     try:
         with rasterio.Env(**_ALONE):
             yield
@@ -39,6 +39,7 @@ def _gdal_alone() -> Iterator[None]:
 
 
 def _open(path: Path, driver: str, **options: str) -> Any:
+    """The rasterio dataset, if its size and its blocks can be read in bounded memory."""
     with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
         dataset = rasterio.open(path.resolve(), driver=driver, **options)
     if max(dataset.shape) > _MAX_SIDE or any(kind.startswith("complex") for kind in dataset.dtypes):
@@ -50,7 +51,7 @@ def _open(path: Path, driver: str, **options: str) -> Any:
 
 
 def ascii_to_geotiff(source: Path, target: Path) -> None:
-    """Text cannot be read by window, so it is converted once."""
+    """Write an ASCII grid as a tiled GeoTIFF, since text cannot be read by window."""
     with _gdal_alone(), _open(source, "AAIGrid", DATATYPE="Float64") as dataset:
         if dataset.height * dataset.width > source.stat().st_size:
             raise InputError("The ASCII grid has fewer values than its header says. Export or copy it again.")
@@ -59,12 +60,22 @@ def ascii_to_geotiff(source: Path, target: Path) -> None:
         )
 
 
-def raster_header(path: Path) -> tuple[str | None, Geotransform | None, int]:
-    """What a GeoTIFF itself says of its CRS and its position, and its number of bands."""
+class RasterHeader(NamedTuple):
+    """What a GeoTIFF says of itself. Sidecar files may give the CRS or the position that it lacks."""
+
+    crs: str | None
+    geotransform: Geotransform | None
+    n_bands: int
+
+
+def raster_header(path: Path) -> RasterHeader:
     with _gdal_alone(), _open(path, "GTiff") as dataset:
-        geotransform = None if dataset.transform.is_identity else dataset.transform.to_gdal()
         on_earth = dataset.crs and (dataset.crs.is_geographic or dataset.crs.is_projected)
-        return dataset.crs.to_wkt() if on_earth else None, geotransform, dataset.count
+        return RasterHeader(
+            crs=dataset.crs.to_wkt() if on_earth else None,
+            geotransform=None if dataset.transform.is_identity else dataset.transform.to_gdal(),
+            n_bands=dataset.count,
+        )
 
 
 def world_file(path: Path) -> Geotransform:
@@ -76,7 +87,9 @@ def world_file(path: Path) -> Geotransform:
     return (x - (a + b) / 2, a, b, y - (d + e) / 2, d, e)
 
 
-class RasterBand(Field):
+class RasterBand(GriddedVariable):
+    """One band of a GeoTIFF, with its scale and offset applied."""
+
     def __init__(self, path: Path, info: LayerInfo, band: str) -> None:
         self.name = info.name
         self._missing = info.options.missing
@@ -86,9 +99,12 @@ class RasterBand(Field):
             if info.geotransform is None or band not in map(str, dataset.indexes):
                 raise InputError(f"Layer '{info.name}' is not the raster that it is said to be.")
             self._band = int(band)
-            self._scale, self._offset = dataset.scales[self._band - 1], dataset.offsets[self._band - 1]
+            self._scale = dataset.scales[self._band - 1]
+            self._offset = dataset.offsets[self._band - 1]
             self.unit = dataset.units[self._band - 1] or None
-        self.grid = AffineGrid(require_crs(info.crs), dataset.height, dataset.width, info.geotransform)
+        self.grid = AffineGrid(
+            require_crs(info.crs), height=dataset.height, width=dataset.width, geotransform=info.geotransform
+        )
 
     def _read(self, slots: Ints, window: Window) -> Floats:
         extent = tuple((side.start, side.stop) for side in window)

@@ -4,11 +4,10 @@ import re
 from dataclasses import dataclass
 
 from app.errors import InputError
-from app.layers.layer import Layer, LayerInfo
-from app.layers.spec import ClassValue, LayerUse, Measure
+from app.layers.info import LayerInfo
+from app.layers.layer import Layer
+from app.layers.spec import MAX_CLASSES, ClassValue, LayerUse, Measure
 from app.tables.options import CovariateKind
-
-MAX_CLASSES = 64
 
 _MEASURES: dict[str, tuple[Measure, ...]] = {
     "raster": ("value", "mean", "sum", "shares"),
@@ -18,6 +17,7 @@ _MEASURES: dict[str, tuple[Measure, ...]] = {
     "polygons": ("attribute", "distance", "count"),
 }
 _GRIDDED = {"band", "variable", "fill_from"}
+# The keys of a `LayerUse` that each measure has a use for.
 _KEYS: dict[Measure, set[str]] = {
     "value": _GRIDDED | {"interpolation", "fill_reach"},
     "mean": _GRIDDED | {"radii_km", "interpolation", "fill_reach", "min_coverage"},
@@ -33,7 +33,7 @@ _REQUIRED = ("radii_km", "ranges_km")
 
 
 @dataclass(frozen=True)
-class Term:
+class Covariate:
     """One covariate of a use."""
 
     name: str
@@ -63,7 +63,7 @@ def settle(use: LayerUse, layer: Layer) -> LayerUse:
     return use.model_copy(update=settled | {"name": name})
 
 
-def terms_of(use: LayerUse, info: LayerInfo) -> list[Term]:
+def covariates_of(use: LayerUse, info: LayerInfo) -> list[Covariate]:
     """The covariates of a settled use."""
     groups: dict[str, tuple[ClassValue, ...] | None] = {"": None}
     if isinstance(use.classes, dict):
@@ -75,9 +75,11 @@ def terms_of(use: LayerUse, info: LayerInfo) -> list[Term]:
         _word(use.attribute) if use.attribute else "",
         {"value": "", "attribute": "", "shares": "share"}.get(str(use.measure), use.measure),
     ]
-    sizes = {_distance(size): size for size in use.radii_km or use.ranges_km} or {"": 0.0}
+    sizes = {_distance_word(size): size for size in use.radii_km or use.ranges_km} or {"": 0.0}
     return [
-        Term("_".join(filter(None, [*stem, label, distance])), kind, size, members)
+        Covariate(
+            name="_".join(filter(None, [*stem, label, distance])), kind=kind, size_km=size, members=members
+        )
         for label, members in groups.items()
         for distance, size in sizes.items()
     ]
@@ -93,7 +95,7 @@ def variable_of(use: LayerUse, info: LayerInfo) -> str:
     return str(asked)
 
 
-def second_variable(use: LayerUse, info: LayerInfo) -> str:
+def filling_variable_of(use: LayerUse, info: LayerInfo) -> str:
     """The band or variable of the layer that fills gaps: its only one, or the one named like the first's."""
     if not info.gridded:
         raise InputError(
@@ -103,8 +105,11 @@ def second_variable(use: LayerUse, info: LayerInfo) -> str:
 
 
 def _usual_measure(use: LayerUse, info: LayerInfo) -> Measure:
+    """The measure that the layer's kind and the other keys imply."""
     if info.gridded:
-        return "shares" if use.classes is not None else "mean" if use.radii_km else "value"
+        if use.classes is not None:
+            return "shares"
+        return "mean" if use.radii_km else "value"
     if use.ranges_km:
         return "decay"
     if use.radii_km:
@@ -113,6 +118,7 @@ def _usual_measure(use: LayerUse, info: LayerInfo) -> Measure:
 
 
 def _check_keys(use: LayerUse, measure: Measure, info: LayerInfo) -> None:
+    """Refuse a measure that the layer cannot give, a key that it has no use for, and one that it lacks."""
     where = f"Layer '{info.name}'"
     if measure not in _MEASURES[info.kind]:
         raise InputError(f"{where} ({info.kind}) has no `{measure}`. Use {', '.join(_MEASURES[info.kind])}.")
@@ -129,6 +135,7 @@ def _check_keys(use: LayerUse, measure: Measure, info: LayerInfo) -> None:
 
 
 def _check_attributes(use: LayerUse, measure: Measure, info: LayerInfo) -> None:
+    """Refuse a column that the layer lacks, or that holds text where numbers are needed."""
     listing = ", ".join(list(info.attributes)[:60]) or "none"
     if measure == "attribute" and use.attribute is None:
         raise InputError(f"Layer '{info.name}': set `attribute` to one of its columns: {listing}.")
@@ -143,11 +150,12 @@ def _check_attributes(use: LayerUse, measure: Measure, info: LayerInfo) -> None:
 
 
 def _groups(use: LayerUse, layer: Layer) -> dict[str, list[ClassValue]]:
+    """The classes of a use as named groups, with values of the type that the layer stores."""
     name = layer.info.name
     classes = use.classes
     if classes is None:
         if use.by is None:
-            classes = layer.field(variable_of(use, layer.info)).classes(MAX_CLASSES)
+            classes = layer.variable(variable_of(use, layer.info)).classes(MAX_CLASSES)
         else:
             classes = layer.features().classes(use.by)
     if not 0 < len(classes) <= MAX_CLASSES:
@@ -165,8 +173,9 @@ def _groups(use: LayerUse, layer: Layer) -> dict[str, list[ClassValue]]:
 
 
 def _word(text: str) -> str:
+    """`text` as a piece of a covariate's name."""
     return re.sub(r"[^\w.-]+", "_", text).strip("_") or "blank"
 
 
-def _distance(km: float) -> str:
+def _distance_word(km: float) -> str:
     return f"{km * 1000:.12g}m" if km < 1 else f"{km:.12g}km"

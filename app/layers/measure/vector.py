@@ -4,28 +4,38 @@ import numpy as np
 import polars as pl
 
 from app.errors import InputError
-from app.layers.features import Features, Selection
+from app.layers.contents.features import Features, Selection
 from app.layers.geodesy import in_space
-from app.layers.places import Queries, Replies, rounded
+from app.layers.measure.covariates import Covariate
+from app.layers.measure.queries import Queries, Replies, rounded
 from app.layers.spec import LayerUse
-from app.layers.terms import Term
 from engine.types import Bools, Floats, Ints
 
 
-def from_features(use: LayerUse, terms: list[Term], features: Features, queries: Queries) -> Replies:
-    replies = Replies([], np.zeros(queries.lon.size, bool))
+def from_features(
+    use: LayerUse, covariates: list[Covariate], features: Features, queries: Queries
+) -> Replies:
+    """The covariates of a vector layer at each place."""
+    replies = Replies(values=[], filled=np.zeros(queries.lon.size, bool))
     holders = features.holders(queries.lon, queries.lat)
     if use.measure == "attribute":
         _look_up(features.column(str(use.attribute)), holders, replies)
         return replies
     points = in_space(queries.lon, queries.lat)
     by_name: dict[str, Floats] = {}
-    for members in dict.fromkeys(term.members for term in terms):
-        alike = [term for term in terms if term.members == members]
+    for members in dict.fromkeys(covariate.members for covariate in covariates):
+        alike = [covariate for covariate in covariates if covariate.members == members]
         selection = None if members is None else (str(use.by), members)
-        columns = _measure(use, [term.size_km for term in alike], features, selection, points, holders)
-        by_name |= {term.name: rounded(column) for term, column in zip(alike, columns, strict=True)}
-    replies.values = [by_name[term.name] for term in terms]
+        columns = _measure(
+            use,
+            features,
+            sizes_km=[covariate.size_km for covariate in alike],
+            selection=selection,
+            points=points,
+            holders=holders,
+        )
+        by_name |= {covariate.name: rounded(column) for covariate, column in zip(alike, columns, strict=True)}
+    replies.values = [by_name[covariate.name] for covariate in covariates]
     for name in filter(None, (use.attribute, use.by)):
         if blanks := features.column(name).null_count():
             replies.warnings.append(f"'{name}' is blank for {blanks:,} features, which are left out.")
@@ -34,15 +44,16 @@ def from_features(use: LayerUse, terms: list[Term], features: Features, queries:
             f"'{use.attribute}' is negative for {negative:,} features. If that means no data, set `missing`."
         )
         replies.warnings.append(text)
-    beyond = _beyond(features, queries, max(term.size_km for term in terms))
+    beyond = _beyond(features, queries, reach_km=max(covariate.size_km for covariate in covariates))
     replies.note("lie far outside the layer's extent, where it may lack features that exist", beyond)
     return replies
 
 
 def _measure(
     use: LayerUse,
-    sizes_km: list[float],
     features: Features,
+    *,
+    sizes_km: list[float],
     selection: Selection,
     points: Floats,
     holders: Ints,
@@ -69,7 +80,7 @@ def _measure(
 
 
 def _look_up(column: pl.Series, holders: Ints, replies: Replies) -> None:
-    """The value of the first polygon in the file that holds each place."""
+    """Set the replies to the value of the first polygon in the file that holds each place."""
     n = replies.filled.size
     places, first = np.unique(holders[0], return_index=True)
     polygon = np.full(n, -1)

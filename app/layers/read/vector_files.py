@@ -16,11 +16,11 @@ import shapely
 from shapely.errors import ShapelyError
 
 from app.errors import InputError
-from app.layers.features import KINDS, SHAPE
+from app.layers.contents.features import KINDS, SHAPE
 from app.layers.geodesy import require_crs
-from app.layers.geojson import RawFeatures, Shapes, read_geojson
-from app.layers.layer import LayerInfo
-from app.layers.point_table import read_points
+from app.layers.info import LayerInfo
+from app.layers.read.geojson import RawFeatures, Shapes, read_geojson
+from app.layers.read.point_table import read_points
 from app.tables import TableLimits
 
 _MULTI = (shapely.multipoints, shapely.multilinestrings, shapely.multipolygons)
@@ -32,7 +32,8 @@ _HARMLESS = re.compile(
 
 def store_features(
     path: Path,
-    kind: str,
+    *,
+    file_format: str,
     prj: str | None,
     sidecars: dict[str, Path],
     info: LayerInfo,
@@ -41,18 +42,12 @@ def store_features(
 ) -> LayerInfo:
     """Write the file's features to `target`, and say what they are."""
     options = info.options
-    if kind == "shapefile":
+    if file_format == "shapefile":
         raw = _shapefile(path, sidecars, target.parent)
-    elif kind == "geopackage":
+    elif file_format == "geopackage":
         raw = _geopackage(path, options.table, target.parent)
-    elif kind == "geojson":
-        try:
-            document = json.loads(path.read_bytes())
-        except (ValueError, RecursionError):
-            raise InputError(
-                "The layer starts like GeoJSON, but is not valid JSON. Export it again."
-            ) from None
-        raw = read_geojson(document)
+    elif file_format == "geojson":
+        raw = _geojson(path)
     else:
         raw = read_points(path, options, limits)
     crs = require_crs(options.crs or prj or raw.crs)
@@ -63,7 +58,8 @@ def store_features(
         notes.append(f"{(~present).sum():,} of {present.size:,} features have no location, and are left out.")
     columns = [_typed(column, options.missing).filter(present) for column in raw.columns]
     stored = [pl.Series(SHAPE, shapely.to_wkb(shapes).tolist(), pl.Binary)]
-    pl.DataFrame(stored + [column.alias(f"column {column.name}") for column in columns]).write_parquet(target)
+    stored += [column.alias(f"column {column.name}") for column in columns]
+    pl.DataFrame(stored).write_parquet(target)
     attributes = {
         column.name: "categorical" if column.dtype == pl.String else "numeric" for column in columns
     }
@@ -80,12 +76,12 @@ def of_one_kind(shapes: Shapes) -> tuple[Shapes, int]:
         raise InputError("Some coordinates are not numbers. Remove those features.")
     dimensions = set(shapely.get_dimensions(shapes).tolist())
     for i in np.flatnonzero(shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION):
-        parts = shapes[i : i + 1]
-        while (shapely.get_type_id(parts) >= shapely.GeometryType.MULTIPOINT).any():
-            parts = shapely.get_parts(parts)
-        dimensions |= set(shapely.get_dimensions(parts).tolist())
+        pieces = shapes[i : i + 1]
+        while (shapely.get_type_id(pieces) >= shapely.GeometryType.MULTIPOINT).any():
+            pieces = shapely.get_parts(pieces)
+        dimensions |= set(shapely.get_dimensions(pieces).tolist())
         if len(dimensions) == 1:
-            shapes[i] = _MULTI[min(dimensions)](parts)
+            shapes[i] = _MULTI[min(dimensions)](pieces)
     if len(dimensions) > 1:
         raise InputError(
             f"The features mix {' and '.join(KINDS[d] for d in sorted(dimensions))}. Keep one kind."
@@ -94,11 +90,20 @@ def of_one_kind(shapes: Shapes) -> tuple[Shapes, int]:
 
 
 def _typed(column: pl.Series, missing: list[float]) -> pl.Series:
+    """A column as it is stored: text or floats, with null for a blank or a code in `missing`."""
     if not column.dtype.is_numeric():
         return column.cast(pl.String).replace("", None)
     values = column.cast(pl.Float64).to_numpy().copy()
     values[~np.isfinite(values) | np.isin(values, missing)] = np.nan
     return pl.Series(column.name, values, nan_to_null=True)
+
+
+def _geojson(path: Path) -> RawFeatures:
+    try:
+        document = json.loads(path.read_bytes())
+    except (ValueError, RecursionError):
+        raise InputError("The layer starts like GeoJSON, but is not valid JSON. Export it again.") from None
+    return read_geojson(document)
 
 
 def _shapefile(path: Path, sidecars: dict[str, Path], folder: Path) -> RawFeatures:
@@ -113,13 +118,13 @@ def _shapefile(path: Path, sidecars: dict[str, Path], folder: Path) -> RawFeatur
     for suffix, source in ({".shp": path} | sidecars).items():
         if suffix != ".prj":
             shutil.copyfile(source, alone / f"layer{suffix}")
-    raw = _read_with_gdal(alone / "layer.shp", None)
+    raw = _read_with_gdal(alone / "layer.shp", table=None)
     shutil.rmtree(alone)
     return raw
 
 
 def _check_lengths(shp: Path, shx: Path, dbf: Path) -> None:
-    """GDAL reads a shapefile that was cut short as features with no shape, or as fewer features."""
+    """Refuse a shapefile that was cut short. GDAL would give fewer features, or some with no shape."""
     heads = []
     for path in (shp, shx, dbf):
         with path.open("rb") as file:
@@ -147,7 +152,10 @@ def _geopackage(path: Path, table: str | None, folder: Path) -> RawFeatures:
 
 
 def _feature_tables(path: Path) -> list[str]:
-    """Views, virtual tables and computed columns run code of the reader's, some of which opens files."""
+    """The names of a GeoPackage's tables of features, if all that it holds is plain.
+
+    Views, virtual tables and computed columns run code of the reader's, some of which opens files.
+    """
     try:
         with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro&immutable=1", uri=True)) as database:
             database.execute("PRAGMA trusted_schema = OFF")
@@ -164,6 +172,7 @@ def _feature_tables(path: Path) -> list[str]:
 
 
 def _is_plain(database: sqlite3.Connection, name: str, sql: str) -> bool:
+    """Whether reading an entry of the schema runs no code."""
     if not re.match(r"(?i)CREATE TABLE\b", sql):
         return bool(_HARMLESS.match(sql))
     return not database.execute("SELECT 1 FROM pragma_table_xinfo(?) WHERE hidden > 1", [name]).fetchone()
@@ -183,7 +192,7 @@ def _read_with_gdal(path: Path, table: str | None) -> RawFeatures:
     if wkb is None:
         raise InputError("The vector file has no shapes.")
     columns = [_series(str(name), column) for name, column in zip(meta["fields"], values, strict=True)]
-    return RawFeatures(shapes, columns, meta["crs"])
+    return RawFeatures(shapes=shapes, columns=columns, crs=meta["crs"])
 
 
 def _series(name: str, values: Any) -> pl.Series:

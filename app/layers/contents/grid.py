@@ -11,19 +11,24 @@ from scipy.spatial import KDTree
 
 from app.errors import InputError
 from app.layers.geodesy import check_degrees, convert, in_space
-from app.layers.layer import Geotransform
+from app.layers.info import Geotransform
 from engine.geometry.places import EARTH_RADIUS_KM
 from engine.types import Bools, Floats
 
 _LATTICE = 65
+"""The points along each side of a grid at which a projection's distortion of areas is computed."""
 
 
 class Window(NamedTuple):
+    """A rectangle of cells."""
+
     rows: slice
     columns: slice
 
 
 class Grid(ABC):
+    """The mapping between the ground and pixel space."""
+
     height: int
     width: int
     description: str
@@ -35,7 +40,8 @@ class Grid(ABC):
         """Columns and rows of (n, k) points. The k points of a row stay together across the date line."""
 
     @abstractmethod
-    def lonlat(self, columns: Floats, rows: Floats) -> tuple[Floats, Floats]: ...
+    def lonlat(self, columns: Floats, rows: Floats) -> tuple[Floats, Floats]:
+        """Longitudes and latitudes of points of pixel space."""
 
     @abstractmethod
     def areas(self, window: Window) -> Floats:
@@ -56,7 +62,8 @@ class MappedGrid(Grid):
     """A grid that is laid out in a coordinate system."""
 
     def __init__(self, crs: CRS, height: int, width: int) -> None:
-        self.crs, self.height, self.width = crs, height, width
+        self.crs = crs
+        self.height, self.width = height, width
         self.description = crs.name
         self._wkt = crs.to_wkt()
         self._geographic = crs.is_geographic
@@ -65,17 +72,22 @@ class MappedGrid(Grid):
         if self._geographic and width > 1:
             around = 360 / abs(x[1] - x[0]) * (width - 1)
             if around < width + 0.01 and abs(around - round(around)) < 0.01:
-                self.wraps, self.width = True, round(around)  # a column that repeats the first is left out
-        self._middle = float(self._native(np.array([self.width / 2]), np.array([height / 2]))[0][0])
+                self.wraps = True
+                self.width = round(around)  # a column that repeats the first is left out
+        middle_x, _ = self._native(np.array([self.width / 2]), np.array([height / 2]))
+        self._middle = float(middle_x[0])
 
     @abstractmethod
-    def _native(self, columns: Floats, rows: Floats) -> tuple[Floats, Floats]: ...
+    def _native(self, columns: Floats, rows: Floats) -> tuple[Floats, Floats]:
+        """Points of pixel space as x and y of the grid's system."""
 
     @abstractmethod
-    def _index(self, x: Floats, y: Floats) -> tuple[Floats, Floats]: ...
+    def _index(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """Points of the grid's system as columns and rows."""
 
     @abstractmethod
-    def _native_areas(self, window: Window) -> Floats | float: ...
+    def _native_areas(self, window: Window) -> Floats | float:
+        """The area of each cell, in square units of the grid's system."""
 
     def pixels(self, lon: Floats, lat: Floats) -> tuple[Floats, Floats]:
         x, y = convert(self._wkt, lon, lat)
@@ -90,7 +102,8 @@ class MappedGrid(Grid):
     def holds_pole(self, lon: Floats, lat: Floats, radius_km: float) -> Bools:
         if not self._geographic:
             return np.zeros(lon.size, bool)
-        return np.abs(convert(self._wkt, lon, lat)[1]) + 1.2 * np.degrees(radius_km / EARTH_RADIUS_KM) > 90
+        _, own_lat = convert(self._wkt, lon, lat)
+        return np.abs(own_lat) + 1.2 * np.degrees(radius_km / EARTH_RADIUS_KM) > 90
 
     def areas(self, window: Window) -> Floats:
         scale = _interpolated(self._scale, window.rows, self.height)
@@ -113,6 +126,7 @@ class MappedGrid(Grid):
 
 
 def _interpolated(lattice: Floats, cells: slice, size: int) -> Floats:
+    """A lattice's values at some cells of its first axis, which spans `size` cells."""
     position = np.arange(cells.start, cells.stop) * ((_LATTICE - 1) / max(size - 1, 1))
     below = np.minimum(position.astype(int), _LATTICE - 2)
     share = (position - below)[:, None]
@@ -130,13 +144,15 @@ class AffineGrid(MappedGrid):
         super().__init__(crs, height, width)
 
     def _native(self, columns: Floats, rows: Floats) -> tuple[Floats, Floats]:
-        return self._x0 + self._a * columns + self._b * rows, self._y0 + self._d * columns + self._e * rows
+        x = self._x0 + self._a * columns + self._b * rows
+        y = self._y0 + self._d * columns + self._e * rows
+        return x, y
 
     def _index(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
         x, y = x - self._x0, y - self._y0
-        return (self._e * x - self._b * y) / self._determinant, (
-            self._a * y - self._d * x
-        ) / self._determinant
+        columns = (self._e * x - self._b * y) / self._determinant
+        rows = (self._a * y - self._d * x) / self._determinant
+        return columns, rows
 
     def _native_areas(self, window: Window) -> float:
         return abs(self._determinant)
@@ -149,7 +165,7 @@ class AxesGrid(MappedGrid):
         self._to_native = [make_interp_spline(np.arange(axis.size) + 0.5, axis, k=1) for axis in (x, y)]
         self._to_index = [make_interp_spline(np.sort(axis), np.argsort(axis) + 0.5, k=1) for axis in (x, y)]
         self._sizes = [np.abs(np.gradient(axis)) for axis in (x, y)]
-        super().__init__(crs, y.size, x.size)
+        super().__init__(crs, height=y.size, width=x.size)
 
     def _native(self, columns: Floats, rows: Floats) -> tuple[Floats, Floats]:
         return self._to_native[0](columns), self._to_native[1](rows)
@@ -176,7 +192,8 @@ def grid_of_axes(crs: CRS, x: Floats, y: Floats) -> Grid:
     if not even:
         return AxesGrid(crs, x, y)
     dx, dy = steps
-    return AffineGrid(crs, y.size, x.size, (x[0] - dx / 2, dx, 0, y[0] - dy / 2, 0, dy))
+    geotransform = (x[0] - dx / 2, dx, 0, y[0] - dy / 2, 0, dy)
+    return AffineGrid(crs, height=y.size, width=x.size, geotransform=geotransform)
 
 
 class CurvedGrid(Grid):

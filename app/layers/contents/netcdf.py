@@ -13,9 +13,9 @@ from pyproj import CRS
 from pyproj.exceptions import CRSError
 
 from app.errors import InputError
-from app.layers.field import MAX_BLOCK_BYTES
+from app.layers.contents.grid import CurvedGrid, Grid, MappedGrid, grid_of_axes
+from app.layers.contents.variable import MAX_BLOCK_BYTES
 from app.layers.geodesy import LONLAT, checked_crs, in_space
-from app.layers.grid import CurvedGrid, Grid, MappedGrid, grid_of_axes
 
 _MAX_COORDINATES = 30_000_000
 _EARTH_KEYS = {"crs_wkt", "spatial_ref", "earth_radius", "semi_major_axis", "reference_ellipsoid_name"}
@@ -43,7 +43,7 @@ _USUAL_NAMES = {
 
 @contextmanager
 def readable() -> Iterator[None]:
-    """The readers raise all of these for a damaged file."""
+    """Turns the many errors that the readers raise for a damaged file into one `InputError`."""
     try:
         with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
             yield
@@ -82,7 +82,7 @@ def open_netcdf(path: Path) -> xr.Dataset:
 
 
 def _check_self_contained(path: Path) -> None:
-    """HDF5 has three ways to take values from other files: links, external storage and virtual datasets."""
+    """Refuse HDF5's three ways to take values from other files: links, external and virtual datasets."""
     refusal = InputError("The NetCDF file refers to other files. Save it as one self-contained file.")
 
     def fault(name: str, item: object) -> InputError | None:
@@ -129,16 +129,22 @@ def coordinates(dataset: xr.Dataset, variable: xr.DataArray, ndim: int) -> dict[
 
 
 def gridded_variables(dataset: xr.Dataset) -> list[str]:
+    """The names of the numeric variables that have coordinates in space."""
     names = []
     for name, variable in dataset.data_vars.items():
         if variable.ndim >= 2 and variable.dtype.kind in "fiub" and role(variable) is None:
             axes, planes = coordinates(dataset, variable, 1), coordinates(dataset, variable, 2)
-            if _pair(axes, "lon", "lat") or _pair(axes, "x", "y") or {"lon", "lat"} <= set(planes):
+            if (
+                _spans_grid(axes, "lon", "lat")
+                or _spans_grid(axes, "x", "y")
+                or {"lon", "lat"} <= set(planes)
+            ):
                 names.append(str(name))
     return names
 
 
-def _pair(axes: dict[str, xr.DataArray], first: str, second: str) -> bool:
+def _spans_grid(axes: dict[str, xr.DataArray], first: str, second: str) -> bool:
+    """Whether there are coordinates of both roles, each along an axis of its own."""
     return first in axes and second in axes and axes[first].dims != axes[second].dims
 
 
@@ -147,14 +153,14 @@ def grid_of(
 ) -> tuple[Grid, list[Hashable]]:
     """The variable's grid, and the names of its axes of rows and of columns."""
     axes, planes = coordinates(dataset, variable, 1), coordinates(dataset, variable, 2)
-    projected = _pair(axes, "x", "y")
+    projected = _spans_grid(axes, "x", "y")
     crs = checked_crs(given_crs) if given_crs else _grid_mapping(dataset, variable, axes.get("x"))
     if projected and crs is not None:
         x, y = axes["x"], axes["y"]
         grid = grid_of_axes(
             crs, *(axis.to_numpy().astype(float) * _to_crs_unit(axis, crs) for axis in (x, y))
         )
-    elif _pair(axes, "lon", "lat"):
+    elif _spans_grid(axes, "lon", "lat"):
         x, y = axes["lon"], axes["lat"]
         if crs is None or not (given_crs or crs.is_geographic):
             crs = checked_crs(LONLAT)
@@ -167,7 +173,9 @@ def grid_of(
     return grid, [y.dims[0], x.dims[0]]
 
 
-def doubts(dataset: xr.Dataset, variable: xr.DataArray, grid: Grid, given_crs: str | None) -> list[str]:
+def placement_warnings(
+    dataset: xr.Dataset, variable: xr.DataArray, grid: Grid, given_crs: str | None
+) -> list[str]:
     """Signs that a projected grid may not be where the file says."""
     if not isinstance(grid, MappedGrid) or not grid.crs.is_projected:
         return []
@@ -178,7 +186,7 @@ def doubts(dataset: xr.Dataset, variable: xr.DataArray, grid: Grid, given_crs: s
             "use a sphere, which moves cells by some km. If yours does, give `crs` with its radius (+R=)."
         )
     axes, planes = coordinates(dataset, variable, 1), coordinates(dataset, variable, 2)
-    if {"lon", "lat"} <= set(planes) and _pair(axes, "x", "y"):
+    if {"lon", "lat"} <= set(planes) and _spans_grid(axes, "x", "y"):
         corner = {axes[axis].dims[0]: [0] for axis in "xy"}
         stated = in_space(*(planes[name].isel(corner).to_numpy().astype(float) for name in ("lon", "lat")))
         km = np.linalg.norm(stated - in_space(*grid.lonlat(np.array([0.5]), np.array([0.5]))))
@@ -198,6 +206,7 @@ def _unit(axis: xr.DataArray | None) -> str:
 
 
 def _to_crs_unit(axis: xr.DataArray, crs: CRS) -> float:
+    """The factor from an axis' own unit to that of `crs`."""
     unit = _unit(axis)
     if not unit or (crs.is_geographic and unit.startswith("degree")):
         return 1.0
@@ -208,6 +217,7 @@ def _to_crs_unit(axis: xr.DataArray, crs: CRS) -> float:
 
 
 def _grid_mapping(dataset: xr.Dataset, variable: xr.DataArray, x: xr.DataArray | None) -> CRS | None:
+    """The system that the variable's `grid_mapping` describes, if it has one."""
     name = _mapping_name(variable)
     if name not in dataset.variables:
         return None

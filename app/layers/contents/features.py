@@ -9,9 +9,9 @@ import shapely
 from shapely.errors import ShapelyError
 
 from app.errors import InputError
+from app.layers.contents.segments import SegmentTree
 from app.layers.geodesy import check_degrees, convert, in_space, require_crs
-from app.layers.layer import LayerInfo
-from app.layers.segments import SegmentTree
+from app.layers.info import LayerInfo
 from app.layers.spec import ClassValue
 from engine.types import Bools, Floats, Ints
 
@@ -29,10 +29,15 @@ Selection = tuple[str, tuple[ClassValue, ...]] | None
 
 
 class Features:
+    """The shapes of a vector layer, all of one kind, with their columns and indexes built on demand."""
+
     def __init__(self, path: Path, info: LayerInfo) -> None:
-        self.name, self.kind = info.name, info.kind
+        self.name = info.name
+        self.kind = info.kind
         self.crs = require_crs(info.crs)
-        self._path, self._wkt, self._attributes = path, self.crs.to_wkt(), info.attributes
+        self._path = path
+        self._wkt = self.crs.to_wkt()
+        self._attributes = info.attributes
         self._damaged = InputError(f"Layer '{info.name}' is damaged. Register it again.")
         try:
             with np.errstate(invalid="ignore"):
@@ -50,9 +55,8 @@ class Features:
     def _column(self, name: str, kind: pl.DataType) -> pl.Series:
         try:
             with self._path.open("rb") as file:
-                return (
-                    pl.scan_parquet(file).select(pl.selectors.by_name(name)).collect().to_series().cast(kind)
-                )
+                table = pl.scan_parquet(file).select(pl.selectors.by_name(name)).collect()
+            return table.to_series().cast(kind)
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
             raise self._damaged from None
 
@@ -61,24 +65,28 @@ class Features:
         return self._column(f"column {name}", kind)
 
     def classes(self, by: str) -> list[ClassValue]:
+        """The distinct values of a column, sorted."""
         return self.column(by).drop_nulls().unique().sort().to_list()
 
     def selected(self, selection: Selection) -> Bools:
+        """Whether each feature is in the selection."""
         if selection is None:
             return np.ones(self.shapes.size, bool)
-        return self.column(selection[0]).is_in(list(selection[1])).fill_null(False).to_numpy()
+        by, members = selection
+        return self.column(by).is_in(list(members)).fill_null(False).to_numpy()
 
     def weights(self, attribute: str | None) -> Floats:
-        """A feature whose weight is blank adds nothing."""
-        return (
-            np.ones(self.shapes.size) if attribute is None else self.column(attribute).fill_null(0).to_numpy()
-        )
+        """The weight of each feature: its `attribute`, where a blank counts as 0, or else 1."""
+        if attribute is None:
+            return np.ones(self.shapes.size)
+        return self.column(attribute).fill_null(0).to_numpy()
 
     def native(self, lon: Floats, lat: Floats) -> tuple[Floats, Floats]:
         """Places in the layer's CRS, with longitudes in the same turn as the layer's."""
         x, y = convert(self._wkt, lon, lat)
         if self.crs.is_geographic:
-            x = x - 360 * np.round((x - (self.extent[0] + self.extent[2]) / 2) / 360)
+            west, _, east, _ = self.extent
+            x = x - 360 * np.round((x - (west + east) / 2) / 360)
         return x, y
 
     def holders(self, lon: Floats, lat: Floats) -> Ints:
@@ -95,13 +103,14 @@ class Features:
 
     @cached_property
     def extent(self) -> Floats:
+        """West, south, east and north, in the layer's CRS."""
         return shapely.total_bounds(self.shapes)
 
     @property
     def km_per_unit(self) -> float:
-        return (
-            _KM_PER_DEGREE if self.crs.is_geographic else self.crs.axis_info[0].unit_conversion_factor / 1000
-        )
+        if self.crs.is_geographic:
+            return _KM_PER_DEGREE
+        return self.crs.axis_info[0].unit_conversion_factor / 1000
 
     @cached_property
     def _index(self) -> shapely.STRtree:
@@ -120,7 +129,8 @@ class Features:
                 x, y = shapely.get_coordinates(paths[i]).T
                 paths[i] = shapely.linestrings(np.unwrap(x, period=360), y)
         if self.kind != "points":
-            step, lengths = _LONGEST_EDGE_KM / self.km_per_unit, shapely.length(paths)
+            step = _LONGEST_EDGE_KM / self.km_per_unit
+            lengths = shapely.length(paths)
             if not lengths.sum() / step < _MAX_VERTICES:
                 raise InputError(
                     f"Layer '{self.name}' is too large. Check `crs`, or crop it to the study area."
@@ -136,6 +146,7 @@ class Features:
 
     @cached_property
     def _segments(self) -> tuple[Floats, Ints]:
+        """(n, 6): both ends of each segment in Cartesian km; and (n,): its feature."""
         lon, lat, path, feature = self.vertices
         points = in_space(lon, lat)
         if self.kind == "points":
@@ -144,11 +155,14 @@ class Features:
         return np.hstack([points[:-1][joined], points[1:][joined]]), feature[1:][joined]
 
     def _tree(self, selection: Selection, attribute: str | None) -> SegmentTree | None:
-        """The selected features. A segment weighs `attribute` times, unless it is a point, its length."""
+        """A tree of the selected features, or None if there are none.
+
+        A segment weighs its feature's `attribute` times, unless it is a point, its length.
+        """
         ends, feature = self._segments
         kept = self.selected(selection)[feature]
         if not kept.any():
             return None
         ends, feature = ends[kept], feature[kept]
         sizes = 1.0 if self.kind == "points" else np.linalg.norm(ends[:, :3] - ends[:, 3:], axis=1)
-        return SegmentTree.build(ends, self.weights(attribute)[feature] * sizes, feature)
+        return SegmentTree.build(ends, weights=self.weights(attribute)[feature] * sizes, feature=feature)

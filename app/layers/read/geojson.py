@@ -26,7 +26,7 @@ class RawFeatures:
 
 
 def read_geojson(document: Any) -> RawFeatures:
-    """A feature collection, a feature or a bare geometry."""
+    """The features of a parsed feature collection, feature or bare geometry."""
     try:
         features = document["features"] if document["type"] == "FeatureCollection" else [document]
         features = [one if one["type"] == "Feature" else {"geometry": one} for one in features]
@@ -43,10 +43,11 @@ def read_geojson(document: Any) -> RawFeatures:
         ) from None
     names = dict.fromkeys(name for row in rows for name in row)
     columns = [_column(name, [row.get(name) for row in rows]) for name in names]
-    return RawFeatures(shapes, columns, crs if isinstance(crs, str) else None)
+    return RawFeatures(shapes=shapes, columns=columns, crs=crs if isinstance(crs, str) else None)
 
 
 def _column(name: str, values: list[Any]) -> pl.Series:
+    """One property of every feature: as numbers if all are, and none loses digits; else as text."""
     kinds = {type(value) for value in values if value is not None}
     if kinds <= {int, float} and all(
         value is None or abs(value) < 2**53 or type(value) is float for value in values

@@ -34,6 +34,8 @@ class Queries:
 
 @dataclass(frozen=True)
 class Rows:
+    """The rows of a table, as queries for static layers and for dated ones."""
+
     static: Queries
     time: Floats | None
 
@@ -50,16 +52,22 @@ class Rows:
         known = np.isfinite(lon) & np.isfinite(lat)
         of_row = np.append(np.where(known, np.cumsum(known) - 1, -1), -1)[of_row]
         time = core["time"].to_numpy().astype(float) if "time" in core.columns else None
-        return cls(Queries(lon[known], lat[known], np.arange(known.sum()), None, of_row), time)
+        static = Queries(
+            lon=lon[known], lat=lat[known], place=np.arange(known.sum()), day=None, of_row=of_row
+        )
+        return cls(static=static, time=time)
 
     @cached_property
     def dated(self) -> Queries | None:
+        """A query for each distinct place and day, or None if the table has no time."""
         if self.time is None:
             return None
         places = self.static
         days = np.floor(self.time)
         first, of_row = _distinct(np.where(places.of_row < 0, np.nan, places.of_row), days)
-        return Queries(places.lon, places.lat, places.of_row[first], days[first], of_row)
+        return Queries(
+            lon=places.lon, lat=places.lat, place=places.of_row[first], day=days[first], of_row=of_row
+        )
 
 
 def _distinct(first: Floats, second: Floats) -> tuple[Ints, Ints]:
@@ -72,22 +80,25 @@ def _distinct(first: Floats, second: Floats) -> tuple[Ints, Ints]:
 
 @dataclass
 class Replies:
-    """A layer's replies to queries: one array for each term, and what to tell the user of them."""
+    """A layer's replies to queries: one array for each covariate, and what to tell the user of them."""
 
     values: list[Floats | pl.Series]
     filled: Bools
+    """The queries where a gap in the layer was filled."""
     notes: dict[str, Bools] = field(default_factory=dict)
     """The end of a sentence that starts with a count of rows, and the queries that it is true of."""
     warnings: list[str] = field(default_factory=list)
     """Of the layer as a whole."""
 
     def note(self, text: str, queries: Bools) -> None:
+        """Record that `text` is true of these queries too."""
         self.notes[text] = self.notes.get(text, False) | queries
 
 
 def rounded(values: Floats) -> Floats:
-    """To 10 significant digits, so that a flat layer gives a constant, not rounding error to regress on."""
+    """The values to 10 significant digits, so that a flat layer gives a constant and not rounding error."""
     with np.errstate(all="ignore"):
         digits = 9 - np.floor(np.log10(np.abs(values)))
-        up, down = 10.0 ** np.clip(digits, 0, 300), 10.0 ** np.clip(-digits, 0, 300)
+        up = 10.0 ** np.clip(digits, 0, 300)
+        down = 10.0 ** np.clip(-digits, 0, 300)
         return np.round(values * up / down) * down / up

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from app.layers.field import Field as GriddedField
+from app.layers.contents.variable import GriddedVariable
 from app.layers.layer import Box, Layer, LayerSurvey, VariableSurvey
-from app.layers.terms import MAX_CLASSES
+from app.layers.spec import MAX_CLASSES
 from app.tables import days_to_date
 from engine.types import Floats, Progress, silent, span
 
@@ -12,13 +12,15 @@ _SUSPECT_CODES = (-99999.0, -32768.0, -32767.0, -9999.0, -999.0, 32767.0, 65535.
 
 
 def survey(layer: Layer, progress: Progress = silent) -> LayerSurvey:
+    """A layer's extent and what it holds, with warnings of what looks wrong."""
     info = layer.info
     warnings = list(info.warnings)
     if not info.gridded:
         features = layer.features()
+        lon, lat, _, _ = features.vertices
         return LayerSurvey(
             kind=info.kind,
-            bbox=_box(*features.vertices[:2]),
+            bbox=_box(lon, lat),
             crs=features.crs.name,
             n_features=features.shapes.size,
             attributes=info.attributes,
@@ -26,15 +28,19 @@ def survey(layer: Layer, progress: Progress = silent) -> LayerSurvey:
         )
     count = len(info.variables)
     variables = [
-        _variable(name, layer.field(name), warnings, span(progress, number / count, (number + 1) / count))
+        _survey_variable(
+            name, layer.variable(name), warnings, span(progress, number / count, (number + 1) / count)
+        )
         for number, name in enumerate(info.variables)
     ]
-    grid = layer.field(info.variables[0]).grid
-    box = _box(*grid.lonlat(*np.meshgrid(np.linspace(0, grid.width, 41), np.linspace(0, grid.height, 41))))
+    grid = layer.variable(info.variables[0]).grid
+    columns, rows = np.meshgrid(np.linspace(0, grid.width, 41), np.linspace(0, grid.height, 41))
+    box = _box(*grid.lonlat(columns, rows))
     return LayerSurvey(kind=info.kind, bbox=box, crs=grid.description, variables=variables, warnings=warnings)
 
 
 def _box(lon: Floats, lat: Floats) -> Box | None:
+    """The box around some points, or None if none of them is on Earth."""
     if np.isnan(lon).all():
         return None
     lon = np.where(np.abs(lon) > 180, (lon + 180) % 360 - 180, lon)
@@ -42,19 +48,24 @@ def _box(lon: Floats, lat: Floats) -> Box | None:
     return west, south, east, north
 
 
-def _variable(name: str, field: GriddedField, warnings: list[str], progress: Progress) -> VariableSurvey:
-    low, high, missing, total = np.inf, -np.inf, 0, 0
+def _survey_variable(
+    name: str, variable: GriddedVariable, warnings: list[str], progress: Progress
+) -> VariableSurvey:
+    """The survey of one band or variable. What looks wrong is added to `warnings`."""
+    low, high = np.inf, -np.inf
+    missing = total = 0
     classes: Floats | None = np.empty(0)
-    for fraction, values in field.scan():
+    for fraction, values in variable.scan():
         progress(fraction, "Reading the layer")
         known = values[~np.isnan(values)]
         low, high = known.min(initial=low), known.max(initial=high)
-        missing, total = missing + values.size - known.size, total + values.size
+        missing += values.size - known.size
+        total += values.size
         if classes is not None:
             classes = np.union1d(classes, known)
             if classes.size > MAX_CLASSES or (classes != np.round(classes)).any():
                 classes = None
-    warnings += [doubt for doubt in field.doubts if doubt not in warnings]
+    warnings += [warning for warning in variable.warnings if warning not in warnings]
     if missing == total:
         warnings.append(f"'{name}' has no value in any cell.")
     elif low == high:
@@ -63,7 +74,8 @@ def _variable(name: str, field: GriddedField, warnings: list[str], progress: Pro
         warnings.append(
             f"'{name}' holds {code:g}. If that means no data, register it with `missing`: [{code:g}]."
         )
-    timeline, grid = field.timeline, field.grid
+    timeline = variable.timeline
+    grid = variable.grid
     if timeline and len(timeline.steps) == 1:
         warnings.append(f"'{name}' has one time step. If it stands for all dates, set `period` to `always`.")
     if timeline and (gaps := sum(steps.size == 0 for steps in timeline.steps)):
@@ -72,7 +84,7 @@ def _variable(name: str, field: GriddedField, warnings: list[str], progress: Pro
         )
     return VariableSurvey(
         name=name,
-        unit=field.unit,
+        unit=variable.unit,
         crs=grid.description,
         rows=grid.height,
         columns=grid.width,

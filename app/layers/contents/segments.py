@@ -19,17 +19,22 @@ LEAF = 8
 
 _STACK = 128
 _NEGLIGIBLE_RANGES = 40
+"""exp(-40) is zero beside 1."""
 
 
 @dataclass(frozen=True)
 class SegmentTree:
+    """Segments in boxes. Each query takes (n, 3) points in Cartesian km, and answers for each."""
+
     ends: Floats
     """(n, 6): both ends of each segment, in Cartesian km."""
     weights: Floats
     feature: Ints
+    """(n,): the feature that each segment is a piece of."""
     boxes: Floats
     """(nodes, 6): the least and the greatest corner."""
     totals: Floats
+    """(nodes,): the weight of the segments in each box."""
 
     @classmethod
     def build(cls, ends: Floats, weights: Floats, feature: Ints) -> "SegmentTree":
@@ -44,17 +49,31 @@ class SegmentTree:
         boxes[used, 3:] = np.maximum.reduceat(np.maximum(ends[:, :3], ends[:, 3:]), starts)
         totals[used] = np.add.reduceat(weights, starts)
         while leaves > 1:
-            level, pairs = slice(leaves // 2, leaves), boxes[leaves : 2 * leaves].reshape(-1, 2, 6)
+            level = slice(leaves // 2, leaves)
+            pairs = boxes[leaves : 2 * leaves].reshape(-1, 2, 6)
             boxes[level] = np.hstack([pairs[:, :, :3].min(axis=1), pairs[:, :, 3:].max(axis=1)])
             totals[level] = totals[leaves : 2 * leaves].reshape(-1, 2).sum(axis=1)
             leaves //= 2
-        return cls(ends, weights, feature[order], boxes, totals)
+        return cls(ends=ends, weights=weights, feature=feature[order], boxes=boxes, totals=totals)
 
     def within(self, points: Floats, radius_km: float) -> Floats:
         """The weight inside each buffer. A segment counts by the share of it that is inside."""
         out = np.empty(len(points))
-        tree = (self.ends, self.weights, self.boxes, self.totals, chord_km(radius_km))
-        in_chunks(lambda part: _within(*tree, points[part], np.empty(_STACK, int), out[part]), out.size, 1024)
+        radius = chord_km(radius_km)
+
+        def total(chunk: slice) -> None:
+            _within(
+                ends=self.ends,
+                weights=self.weights,
+                boxes=self.boxes,
+                totals=self.totals,
+                radius=radius,
+                points=points[chunk],
+                stack=np.empty(_STACK, int),
+                out=out[chunk],
+            )
+
+        in_chunks(total, out.size, 1024)
         return out
 
     def touching(self, points: Floats, radius_km: float, weights: Floats, holders: Ints) -> Floats:
@@ -64,36 +83,45 @@ class SegmentTree:
         """
         out = np.empty(len(points))
         cuts = np.searchsorted(holders[0], np.arange(out.size + 1))
-        tree = (
-            self.ends,
-            self.feature,
-            self.boxes,
-            chord_km(radius_km),
-            weights,
-            np.ascontiguousarray(holders[1]),
-        )
+        holding_features = np.ascontiguousarray(holders[1])
+        radius = chord_km(radius_km)
 
-        def count(part: slice) -> None:
-            seen, own_cuts = np.full(weights.size, -1), cuts[part.start : part.stop + 1]
-            _touching(*tree, own_cuts, points[part], seen, np.empty(_STACK, int), out[part])
+        def count(chunk: slice) -> None:
+            _touching(
+                ends=self.ends,
+                feature=self.feature,
+                boxes=self.boxes,
+                radius=radius,
+                weights=weights,
+                holders=holding_features,
+                cuts=cuts[chunk.start : chunk.stop + 1],
+                points=points[chunk],
+                seen=np.full(weights.size, -1),
+                stack=np.empty(_STACK, int),
+                out=out[chunk],
+            )
 
         in_chunks(count, out.size, 1024)
         return out
 
     def distance_km(self, points: Floats) -> Floats:
+        """The distance along the ground to the nearest segment."""
         out = np.empty(len(points))
-        tree = (self.ends, self.boxes)
-        in_chunks(
-            lambda part: _nearest(*tree, points[part], np.empty(_STACK, int), out[part]), out.size, 1024
-        )
+
+        def search(chunk: slice) -> None:
+            _nearest(self.ends, self.boxes, points[chunk], stack=np.empty(_STACK, int), out=out[chunk])
+
+        in_chunks(search, out.size, 1024)
         return ground_km(out)
 
     def decayed(self, points: Floats, ranges_km: Floats) -> Floats:
         """(points, ranges): the sum of weight x exp(-distance / range), over segments that are points."""
         out = np.zeros((len(points), ranges_km.size))
-        in_chunks(
-            lambda part: _decayed(self.ends, self.weights, ranges_km, points[part], out[part]), len(out), 256
-        )
+
+        def total(chunk: slice) -> None:
+            _decayed(self.ends, self.weights, ranges_km, points[chunk], out=out[chunk])
+
+        in_chunks(total, len(out), 256)
         return out
 
 
@@ -102,7 +130,8 @@ def _to_box(boxes: Floats, node: int, points: Floats, i: int) -> tuple[float, fl
     """The squared distances to a box's nearest and farthest point."""
     near = far = 0.0
     for axis in range(3):
-        below, above = boxes[node, axis] - points[i, axis], points[i, axis] - boxes[node, axis + 3]
+        below = boxes[node, axis] - points[i, axis]
+        above = points[i, axis] - boxes[node, axis + 3]
         near += max(below, above, 0.0) ** 2
         far += min(below, above) ** 2
     return near, far
@@ -113,13 +142,17 @@ def _along(ends: Floats, j: int, points: Floats, i: int) -> tuple[float, float, 
     """(a, b, c) such that the squared distance at fraction t of the segment is a t^2 - 2 b t + c."""
     a = b = c = 0.0
     for axis in range(3):
-        step, offset = ends[j, axis + 3] - ends[j, axis], points[i, axis] - ends[j, axis]
-        a, b, c = a + step * step, b + step * offset, c + offset * offset
+        step = ends[j, axis + 3] - ends[j, axis]
+        offset = points[i, axis] - ends[j, axis]
+        a += step * step
+        b += step * offset
+        c += offset * offset
     return a, b, c
 
 
 @inlined
 def _to_segment(ends: Floats, j: int, points: Floats, i: int) -> float:
+    """The squared distance from point i to segment j."""
     a, b, c = _along(ends, j, points, i)
     t = min(max(b / a, 0.0), 1.0) if a > 0 else 0.0
     return max(a * t * t - 2 * b * t + c, 0.0)
@@ -127,6 +160,7 @@ def _to_segment(ends: Floats, j: int, points: Floats, i: int) -> float:
 
 @inlined
 def _share_inside(ends: Floats, j: int, points: Floats, i: int, square: float) -> float:
+    """The share of segment j whose squared distance from point i is at most `square`."""
     a, b, c = _along(ends, j, points, i)
     if a == 0:
         return 1.0 if c <= square else 0.0
@@ -145,9 +179,12 @@ def _within(
     stack: Ints,
     out: Floats,
 ) -> None:
-    leaves, square = len(boxes) // 2, radius * radius
+    """Write the weight within a chord of `radius` of each point."""
+    leaves = len(boxes) // 2
+    square = radius * radius
     for i in range(len(points)):
-        total, depth = 0.0, 1
+        total = 0.0
+        depth = 1
         stack[0] = 1
         while depth:
             depth -= 1
@@ -180,9 +217,15 @@ def _touching(
     stack: Ints,
     out: Floats,
 ) -> None:
-    leaves, square = len(boxes) // 2, radius * radius
+    """Write the weight of the features that come within a chord of `radius` of each point.
+
+    `holders[cuts[i] : cuts[i + 1]]` surround point i. `seen` is the last point that counted each feature.
+    """
+    leaves = len(boxes) // 2
+    square = radius * radius
     for i in range(len(points)):
-        total, depth = 0.0, 1
+        total = 0.0
+        depth = 1
         for k in range(cuts[i], cuts[i + 1]):
             seen[holders[k]] = i
             total += weights[holders[k]]
@@ -205,9 +248,11 @@ def _touching(
 
 @kernel
 def _nearest(ends: Floats, boxes: Floats, points: Floats, stack: Ints, out: Floats) -> None:
+    """Write the chord from each point to its nearest segment."""
     leaves = len(boxes) // 2
     for i in range(len(points)):
-        best, depth = np.inf, 1
+        best = np.inf
+        depth = 1
         stack[0] = 1
         while depth:
             depth -= 1
@@ -215,8 +260,12 @@ def _nearest(ends: Floats, boxes: Floats, points: Floats, stack: Ints, out: Floa
             if _to_box(boxes, node, points, i)[0] >= best:
                 continue
             if node < leaves:
-                nearer = _to_box(boxes, 2 * node + 1, points, i)[0] < _to_box(boxes, 2 * node, points, i)[0]
-                stack[depth], stack[depth + 1] = 2 * node + 1 - nearer, 2 * node + nearer
+                left, right = 2 * node, 2 * node + 1
+                # The nearer child goes on top, so that it may rule the other out.
+                if _to_box(boxes, right, points, i)[0] < _to_box(boxes, left, points, i)[0]:
+                    stack[depth], stack[depth + 1] = left, right
+                else:
+                    stack[depth], stack[depth + 1] = right, left
                 depth += 2
                 continue
             for j in range((node - leaves) * LEAF, min((node - leaves + 1) * LEAF, len(ends))):
@@ -226,6 +275,7 @@ def _nearest(ends: Floats, boxes: Floats, points: Floats, stack: Ints, out: Floa
 
 @kernel
 def _decayed(ends: Floats, weights: Floats, ranges: Floats, points: Floats, out: Floats) -> None:
+    """Add weight x exp(-distance / range) to `out`, which is (points, ranges)."""
     diameter = 2 * EARTH_RADIUS_KM
     for i in range(len(points)):
         for j in range(len(ends)):

@@ -1,4 +1,4 @@
-"""A NetCDF variable as a field, with one value for each cell and slot of dates."""
+"""A NetCDF variable with one value for each cell and slot of dates."""
 
 import warnings
 from collections.abc import Callable, Hashable
@@ -8,11 +8,18 @@ import numpy as np
 import xarray as xr
 
 from app.errors import InputError
-from app.layers.field import CELLS_AT_ONCE, Field, blank_missing
-from app.layers.grid import Window
-from app.layers.layer import LayerInfo
-from app.layers.netcdf import coordinates, doubts, grid_of, gridded_variables, open_netcdf, readable
-from app.layers.timeline import days_since_epoch, timeline_of
+from app.layers.contents.grid import Window
+from app.layers.contents.netcdf import (
+    coordinates,
+    grid_of,
+    gridded_variables,
+    open_netcdf,
+    placement_warnings,
+    readable,
+)
+from app.layers.contents.timeline import days_since_epoch, timeline_of
+from app.layers.contents.variable import CELLS_AT_ONCE, GriddedVariable, blank_missing
+from app.layers.info import LayerInfo
 from engine.types import Floats, Ints
 
 # A sum with a missing hour is too low, so it stays missing.
@@ -24,7 +31,9 @@ _DAILY: dict[str, Callable[..., Floats]] = {
 }
 
 
-class SeriesVariable(Field):
+class SeriesVariable(GriddedVariable):
+    """One variable of a NetCDF file. Several time steps in one slot become one value, by `daily`."""
+
     def __init__(self, path: Path, info: LayerInfo, name: str) -> None:
         self.name = info.name
         self._options = options = info.options
@@ -35,11 +44,12 @@ class SeriesVariable(Field):
             variable = dataset[name]
             self.unit = str(variable.attrs["units"]) if "units" in variable.attrs else None
             self.grid, self._axes = grid_of(dataset, variable, options.crs)
-            self.doubts = doubts(dataset, variable, self.grid, options.crs)
+            self.warnings = placement_warnings(dataset, variable, self.grid, options.crs)
             time = coordinates(dataset, variable, 1).get("time")
             if time is not None and options.period != "always":
                 self._axes.insert(0, time.dims[0])
-                self.timeline = timeline_of(*_times(dataset, time), options)
+                stamps, bounds = _times(dataset, time)
+                self.timeline = timeline_of(stamps, bounds, options)
             elif time is not None and time.size > 1:
                 raise InputError(f"`period` is `always`, but '{name}' has {time.size} times. Choose another.")
             further = {axis: self._choice(variable, axis) for axis in variable.dims if axis not in self._axes}
@@ -47,7 +57,7 @@ class SeriesVariable(Field):
             scale = float(variable.encoding.get("scale_factor", 1))
             offset = float(variable.encoding.get("add_offset", 0))
             self._missing = [code * scale + offset for code in options.missing]
-            self._valid = _valid_range(variable, scale, offset)
+            self._lowest, self._highest = _valid_range(variable, scale, offset)
 
     def _choice(self, variable: xr.DataArray, axis: Hashable) -> int:
         """The position to read on an axis that is neither space nor time."""
@@ -65,6 +75,7 @@ class SeriesVariable(Field):
     def _read(self, slots: Ints, window: Window) -> Floats:
         if self.timeline is None:
             return self._load(*window)[None]
+        daily = _DAILY[self._options.daily]
         shape = [side.stop - side.start for side in window]
         values = np.full((slots.size, *shape), np.nan)
         members = [self.timeline.steps[slot] for slot in slots]
@@ -77,31 +88,33 @@ class SeriesVariable(Field):
             loaded = self._load(slice(steps[0], steps[-1] + 1) if consecutive else steps, *window)
             with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # cells with no value
                 for position, own in enumerate(members[first : first + batch], first):
-                    if own.size:
-                        held = loaded[np.searchsorted(steps, own)]
-                        values[position] = (
-                            held[0] if own.size == 1 else _DAILY[self._options.daily](held, axis=0)
-                        )
+                    if own.size == 0:
+                        continue
+                    held = loaded[np.searchsorted(steps, own)]
+                    values[position] = held[0] if own.size == 1 else daily(held, axis=0)
         return values
 
     def _load(self, *indexers: slice | Ints) -> Floats:
+        """The values at one indexer for each of time (if any), rows and columns. NaN where there is none."""
         with readable():
             piece = self._variable.isel(dict(zip(self._axes, indexers, strict=True))).load()
             values = piece.transpose(*self._axes).to_numpy().astype(float)
-        values[(values < self._valid[0]) | (values > self._valid[1])] = np.nan
+        values[(values < self._lowest) | (values > self._highest)] = np.nan
         return blank_missing(values, self._missing)
 
 
 def _times(dataset: xr.Dataset, time: xr.DataArray) -> tuple[Floats, Floats | None]:
+    """The time stamps and, if the file has them, their (n, 2) bounds, in days since 1970."""
     if time.size == 0:
         raise InputError("The NetCDF file's time axis is empty.")
-    clock = (str(time.attrs["units"]), str(time.attrs.get("calendar", "standard")))
-    stamps = days_since_epoch(time.to_numpy().astype(float), *clock)
+    units = str(time.attrs["units"])
+    calendar = str(time.attrs.get("calendar", "standard"))
+    stamps = days_since_epoch(time.to_numpy().astype(float), units, calendar)
     bounds = dataset.variables.get(str(time.attrs.get("bounds")))
     if bounds is None or bounds.shape != (time.size, 2):
         return stamps, None
-    own_clock = (str(bounds.attrs.get("units", clock[0])), clock[1])
-    return stamps, days_since_epoch(bounds.to_numpy().astype(float), *own_clock)
+    bounds_units = str(bounds.attrs.get("units", units))
+    return stamps, days_since_epoch(bounds.to_numpy().astype(float), bounds_units, calendar)
 
 
 def _valid_range(variable: xr.DataArray, scale: float, offset: float) -> tuple[float, float]:

@@ -17,11 +17,13 @@ from engine.types import Floats, Ints
 
 def sample_count(radius_km: float) -> int:
     """Enough true points to place the curve to a thousandth of its radius, up to latitude 80."""
-    return 5 if radius_km <= 20 else 9 if radius_km <= 150 else 31
+    if radius_km <= 20:
+        return 5
+    return 9 if radius_km <= 150 else 31
 
 
 def vertex_count(radius_cells: float) -> int:
-    """Enough that the polygon strays from the curve by under a hundredth of a cell, as rare classes need."""
+    """Enough vertices to stay within a hundredth of a cell of the curve, as rare classes need."""
     return 64 * int(np.clip(np.ceil(np.sqrt(radius_cells) / 2), 1, 16))
 
 
@@ -38,6 +40,7 @@ def polygon_basis(samples: int, vertices: int) -> Floats:
 def _vertex(
     rings: Floats, ring: int, basis: Floats, vertex: int, x0: float, y0: float
 ) -> tuple[float, float]:
+    """The column and row of one vertex of a ring's polygon, counted from (x0, y0)."""
     x = y = 0.0
     for k in range(basis.shape[1]):
         x += basis[vertex, k] * (rings[ring, k, 0] - x0)
@@ -51,12 +54,15 @@ def measure_rings(rings: Floats, basis: Floats, boxes: Floats, areas: Floats) ->
     for ring in range(rings.shape[0]):
         x0, y0 = rings[ring, 0, 0], rings[ring, 0, 1]
         x, y = _vertex(rings, ring, basis, len(basis) - 1, x0, y0)
-        left, right, top, bottom, area = x, x, y, y, 0.0
+        left = right = x
+        top = bottom = y
+        area = 0.0
         for vertex in range(len(basis)):
             next_x, next_y = _vertex(rings, ring, basis, vertex, x0, y0)
             area += 0.5 * (x + next_x) * (next_y - y)
             x, y = next_x, next_y
-            left, right, top, bottom = min(left, x), max(right, x), min(top, y), max(bottom, y)
+            left, right = min(left, x), max(right, x)
+            top, bottom = min(top, y), max(bottom, y)
         boxes[ring, 0], boxes[ring, 1] = x0 + left, x0 + right
         boxes[ring, 2], boxes[ring, 3] = y0 + top, y0 + bottom
         areas[ring] = area
@@ -64,11 +70,12 @@ def measure_rings(rings: Floats, basis: Floats, boxes: Floats, areas: Floats) ->
 
 @inlined
 def _add(sums: Floats, slot: int, row: int, column: int, within: float, dy: float, work: Floats) -> None:
+    """Add F dy, at the share `within` across one cell, to `work[0]`, and its size to `work[1]`."""
     for channel in range(sums.shape[3]):
         before = sums[slot, row, column, channel]
-        term = dy * (before + within * (sums[slot, row, column + 1, channel] - before))
-        work[0, channel] += term
-        work[1, channel] += abs(term)
+        step = dy * (before + within * (sums[slot, row, column + 1, channel] - before))
+        work[0, channel] += step
+        work[1, channel] += abs(step)
 
 
 @inlined
@@ -104,7 +111,7 @@ def integrate(
     work: Floats,
     out: Floats,
 ) -> None:
-    """The signed integral over the part of each polygon that lies in one tile, whose corner is (x0, y0).
+    """The signed integral over the piece of each polygon that lies in one tile, whose corner is (x0, y0).
 
     `sums` is (slots, rows from `first_row` of the tile, columns + 1, channels): channels come last, so that
     one walk serves them all. `work` is (2, channels), and `out` has a row for each of `ring_of`.

@@ -1,0 +1,1 @@
+"""What an opened layer holds: a `GriddedVariable` for each band or NetCDF variable, or else `Features`."""
