@@ -15,17 +15,26 @@ from engine.types import EngineError, Floats, Ints
 
 MOST_PAIRS = 300_000_000
 MOST_LAGS = 100
-_LAGS, _BINS = 7, 15
-_SAMPLE = 1000
+_USUAL_LAGS = 7
+_USUAL_BINS = 15
+_SAMPLED_PLACES = 1000
+"""The median distance is that among at most so many places."""
 _CHUNKS = 32
+"""Fixed, so that the order of the sums does not depend on the count of threads."""
 _TIE = 1e-9
+"""A pair on the edge of a class, as on a grid, falls to the same side whatever the rounding."""
+_TIME, _VALUE = 3, 4
+"""Rows of the kernel's `columns`, after x, y and z."""
+_PAIRS, _KM, _DAYS, _SQUARES = range(4)
+"""What is summed for each class."""
 
 
 @dataclass(frozen=True)
 class Classes:
-    """Distance zero is a class of its own, and the rest are open below and closed above.
+    """How pairs of readings are sorted by distance, time lag and direction.
 
-    A lag is rounded to whole steps. Sectors are centered on azimuths that start at north and go clockwise.
+    Distance zero is a class of its own, and the rest are open below and closed above. A lag is rounded to
+    whole steps. Sectors are centered on azimuths that start at north and go clockwise.
     """
 
     max_km: float
@@ -43,30 +52,44 @@ class Classes:
         step_days: float | None = None,
         max_lag_days: float | None = None,
     ) -> "Classes":
-        """By default out to a third of the network's size, or to the median distance if that is more."""
-        domain, times = Domain.around(points), np.unique(points[:, -1])
+        """Classes for readings at these points. What is not given follows from the points."""
+        domain = Domain.around(points)
         places = points[distinct(points[:, :-1])[0], :-1]
         if max_km is None:
-            # The higher of two middle distances, so that no rounding decides whether it is in reach.
-            apart = pdist(places[:: -(-len(places) // _SAMPLE)])
-            max_km = max(domain.km / 3, float(np.quantile(apart, 0.5, method="higher")) if len(apart) else 1)
+            max_km = max(domain.km / 3, _median_km(places))
+        if bins is None:
+            bins = min(max(len(places) // 2, 3), _USUAL_BINS)
         if step_days is None:
-            step_days = float(np.quantile(np.diff(times), 0.5, method="lower")) if len(times) > 1 else 1.0
-            if len(points) < 2 * len(times):
-                step_days = max(step_days, 10 * domain.days / len(points))
-        reach = _LAGS * step_days if max_lag_days is None else max_lag_days
-        lags = math.floor(min(reach, domain.days + step_days / 2) / step_days + _TIE)
+            step_days = _usual_step_days(points, domain)
+        if max_lag_days is None:
+            max_lag_days = _USUAL_LAGS * step_days
+        lags = math.floor(min(max_lag_days, domain.days + step_days / 2) / step_days + _TIE)
         if lags > MOST_LAGS:
             raise EngineError(
                 f"That is {lags:,} time lags, and the limit is {MOST_LAGS}. Raise 'step_days', or lower "
                 "'max_lag_days'."
             )
-        return cls(max_km, bins or min(max(len(places) // 2, 3), _BINS), step_days, lags)
+        return cls(max_km=max_km, bins=bins, step_days=step_days, lags=lags)
+
+
+def _median_km(places: Floats) -> float:
+    """The median distance: the higher of two middle ones, so that no rounding decides if it is in reach."""
+    distances = pdist(places[:: math.ceil(len(places) / _SAMPLED_PLACES)])
+    return float(np.quantile(distances, 0.5, method="higher")) if len(distances) else 1.0
+
+
+def _usual_step_days(points: Floats, domain: Domain) -> float:
+    """The median gap between times. Where readings seldom share a time, a step holds about ten of them."""
+    times = np.unique(points[:, -1])
+    step_days = float(np.quantile(np.diff(times), 0.5, method="lower")) if len(times) > 1 else 1.0
+    if len(points) < 2 * len(times):
+        return max(step_days, 10 * domain.days / len(points))
+    return step_days
 
 
 @dataclass(frozen=True)
 class Empirical:
-    """One entry for each class that has pairs, by sector, then lag, then distance."""
+    """An empirical variogram: an entry for each class that has pairs, by sector, then lag, then distance."""
 
     azimuth: Floats
     lag: Ints
@@ -81,36 +104,48 @@ class Empirical:
 
 
 def empirical_variogram(points: Floats, values: Floats, classes: Classes) -> Empirical:
-    """Each pair counts once. Three space coordinates are taken to lie on the globe."""
+    """The variogram of `values` (n,) at `points` (n, space and time), with each pair counted once.
+
+    Three space coordinates are taken to lie on the globe.
+    """
+    n = len(points)
     order = np.argsort(points[:, -1], kind="stable")
-    n, time = len(order), points[order, -1]
+    time = points[order, -1]
     columns = np.zeros((5, n + LANES))
-    columns[: points.shape[1] - 1, :n], columns[3, :n], columns[4, :n] = (
-        points[order, :-1].T,
-        time,
-        values[order],
-    )
+    columns[: points.shape[1] - 1, :n] = points[order, :-1].T
+    columns[_TIME, :n] = time
+    columns[_VALUE, :n] = values[order]
     stops = np.searchsorted(time, time + (classes.lags + 0.5) * classes.step_days)
-    stride = max(-(-int((stops - np.arange(n) - 1).sum()) // MOST_PAIRS), 1)
+    all_pairs = int((stops - np.arange(n) - 1).sum())
+    stride = max(math.ceil(all_pairs / MOST_PAIRS), 1)
     # A fixed stride could fall on the same few monitors every day.
     anchors = np.sort(np.random.default_rng(0).permutation(n)[::stride]) if stride > 1 else np.arange(n)
-    shape = classes.sectors, classes.lags + 1, classes.bins + 1
-    scales = classes.max_km * (1 + _TIE), classes.step_days, points.shape[1] == 4
+    max_km = classes.max_km * (1 + _TIE)
+    on_globe = points.shape[1] == 4
 
-    def work(chunk: int) -> Floats:
-        sums = np.zeros((*shape, 4))
-        _add_pairs(columns, anchors[chunk::_CHUNKS].copy(), stops, *scales, scratch(3), sums)
+    def sum_chunk(chunk: int) -> Floats:
+        sums = np.zeros((classes.sectors, classes.lags + 1, classes.bins + 1, 4))
+        some = anchors[chunk::_CHUNKS].copy()
+        _add_pairs(columns, some, stops, max_km, classes.step_days, on_globe, scratch(3), sums)
         return sums
 
-    sums = np.sum(each(work, range(_CHUNKS)), axis=0)
-    sector, lag, _ = where = np.nonzero(sums[..., 0])
-    pairs, km, days, squares = sums[where].T
-    azimuth = sector * 180 / classes.sectors
-    return Empirical(azimuth, lag, km / pairs, days / pairs, pairs.astype(int), squares / pairs / 2, stride)
+    sums = np.sum(each(sum_chunk, range(_CHUNKS)), axis=0)
+    sector, lag, ring = np.nonzero(sums[..., _PAIRS])
+    pairs, km, days, squares = sums[sector, lag, ring].T
+    return Empirical(
+        azimuth=sector * 180 / classes.sectors,
+        lag=lag,
+        km=km / pairs,
+        days=days / pairs,
+        pairs=pairs.astype(int),
+        semivariance=squares / pairs / 2,
+        stride=stride,
+    )
 
 
 @inlined
 def _sector(columns: Floats, i: int, j: int, on_globe: bool, sectors: int) -> int:
+    """The sector of the direction between readings i and j. Opposite directions share one."""
     east, north = columns[0, j] - columns[0, i], columns[1, j] - columns[1, i]
     if on_globe:
         # A chord is level at its middle, so its azimuth is taken there.
@@ -130,8 +165,12 @@ def _add_pairs(
     room: Floats,
     sums: Floats,
 ) -> None:
-    """`columns` has rows x, y, z, time and value. `sums` gathers pairs, distances, lags and squares."""
-    width, sectors, lags, bins = columns.shape[1], sums.shape[0], sums.shape[1] - 1, sums.shape[2] - 1
+    """Pairs each anchor i with the readings from i + 1 up to `stops[i]`, and adds them to `sums`.
+
+    `columns` is (5, readings and padding), in time order. `sums` is (sectors, lags + 1, bins + 1, 4).
+    """
+    width = columns.shape[1]
+    sectors, lags, bins = sums.shape[0], sums.shape[1] - 1, sums.shape[2] - 1
     per_km, per_day = bins / max_km, 1 / step_days
     for i in anchors:
         for block in range(i + 1, stops[i], LANES):
@@ -141,17 +180,18 @@ def _add_pairs(
                 square += step * step
             h = sqrt(square)
             hits = at_most(h, max_km) & ((1 << min(stops[i] - block, LANES)) - 1)
-            change = load(columns, 4 * width + block) - columns[4, i]
+            change = load(columns, _VALUE * width + block) - columns[_VALUE, i]
             store(room, 0, h)
-            store(room, LANES, load(columns, 3 * width + block) - columns[3, i])
+            store(room, LANES, load(columns, _TIME * width + block) - columns[_TIME, i])
             store(room, 2 * LANES, change * change)
             while hits:
                 lane = trailing_zeros(hits)
                 hits &= hits - 1
                 km, days = room[lane], room[LANES + lane]
                 sector = _sector(columns, i, block + lane, on_globe, sectors) if sectors > 1 else 0
-                lag, ring = min(int(days * per_day + 0.5), lags), min(int(np.ceil(km * per_km)), bins)
-                sums[sector, lag, ring, 0] += 1.0
-                sums[sector, lag, ring, 1] += km
-                sums[sector, lag, ring, 2] += days
-                sums[sector, lag, ring, 3] += room[2 * LANES + lane]
+                lag = min(int(days * per_day + 0.5), lags)
+                ring = min(int(np.ceil(km * per_km)), bins)
+                sums[sector, lag, ring, _PAIRS] += 1.0
+                sums[sector, lag, ring, _KM] += km
+                sums[sector, lag, ring, _DAYS] += days
+                sums[sector, lag, ring, _SQUARES] += room[2 * LANES + lane]

@@ -28,6 +28,8 @@ Kind = Literal["simple", "ordinary", "universal", "external_drift", "residual"]
 
 _HELD_OUT = 4000
 _VALIDATION_NEIGHBORS = 100
+_TIED_RMSE = 1e-3
+"""Errors at left-out sites within 0.1% of each other are a tie, which the first candidate wins."""
 
 
 @dataclass(frozen=True)
@@ -204,7 +206,7 @@ def _choose(
     best_fit = min(table, key=lambda row: row[0].error)[0]
     rows = [row for row in table if plan.choose_by == "validation" or row[0] is best_fit]
     least = min(row[2] for row in rows)
-    chosen, size, _ = next(row for row in rows if row[2] <= least * (1 + 1e-6))
+    chosen, size, _ = next(row for row in rows if row[2] <= least * (1 + _TIED_RMSE))
     families = len({row[0].variogram.family for row in table})
     why = "predicted left-out sites best" if plan.choose_by == "validation" else "fitted the variogram best"
     how = "was given" if plan.given else f"{why} of the {families} tried" if families > 1 else "was fitted"

@@ -6,6 +6,7 @@ import polars as pl
 import pytest
 from scipy import sparse, stats
 
+from benchmarks.classical_data import campaigns
 from engine.geometry.places import on_sphere
 from engine.prediction.contract import Streams
 from engine.variogram import empirical, networks
@@ -125,6 +126,20 @@ def test_least_squares_recovers_a_variogram_from_its_own_values(family):
     assert fitted.converged
     assert fitted.variogram.shapes.items() <= SHAPES.items()
     np.testing.assert_allclose(fitted.variogram.semivariance(km, days), values, rtol=2e-3)
+
+
+@pytest.mark.parametrize("seed", [5, 7, 11])
+def test_no_familys_parameters_hang_on_the_last_bits(fit, seed):
+    """In these networks, the classes cannot tell some parameters of the larger families."""
+    readings = campaigns(seed).readings
+    factors = 1 + 1e-15 * np.random.default_rng(0).standard_normal(readings.height)
+    expected, found = (
+        fit("variogram", table).summary.details["candidates"]
+        for table in (readings, readings.with_columns(pl.col("value") * factors))
+    )
+    for one, other in zip(found, expected, strict=True):
+        assert (one["shapes"], one["chosen"]) == (other["shapes"], other["chosen"])
+        assert one["parameters"] == pytest.approx(other["parameters"], rel=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(4))
