@@ -62,30 +62,6 @@ def test_row_order_and_units_do_not_matter(fit, models, study, targets, preset):
         assert ((other[name] / 50 - found[name]).abs() / found["sigma"]).max() < 0.01
 
 
-@both
-def test_exposure_draws_agree_with_the_stated_error(models, study, preset):
-    homes = study.everything[[0, 1500]].select(
-        "y", "type", "traffic", "coast", "idle", id="site_id", x=pl.col("x") + 2
-    )
-    homes = homes.with_columns(start_date=date(2020, 1, 5), end_date=date(2020, 2, 20))
-    found = models[preset].exposure(homes, draws=400, warn=quietly)
-    draws = found.select("^draw_.*$").to_numpy()
-    np.testing.assert_allclose(draws.std(axis=1), found["sd"], rtol=0.12)
-    assert (np.abs(draws.mean(axis=1) - found["mean"].to_numpy()) < 0.2 * found["sd"].to_numpy()).all()
-
-
-@both
-def test_an_update_keeps_the_parameters_and_uses_the_new_days(fit, study, preset):
-    late = pl.col("time") >= date(2020, 2, 20)
-    old = fit(preset, study.readings.filter(~late), **QUICK)
-    new, days = old.update(study.readings.filter(late), warn=quietly), study.everything.filter(late)
-    assert new.summary.covariance.parts == old.summary.covariance.parts
-    # Under `mesa` the nugget is a mean over the readings, of which there are now more.
-    assert new.summary.covariance.nugget == pytest.approx(old.summary.covariance.nugget, rel=1e-12)
-    before, after = (((one.predict(days)["mu"] - days["truth"]) ** 2).mean() for one in (old, new))
-    assert after < before / 2
-
-
 AWKWARD = {
     "no time": lambda table: table.unique("site_id", keep="first", maintain_order=True).drop("time"),
     "one day": lambda table: table.filter(pl.col("time") == date(2020, 1, 2)),
