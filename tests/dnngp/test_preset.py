@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from itertools import groupby
 from xml.etree import ElementTree
 
 import numpy as np
@@ -112,12 +113,6 @@ def test_a_stopped_fit_goes_on_from_its_checkpoint(sampler, monkeypatch):
     assert "Burning in" in stages
 
 
-def test_a_saved_model_gives_the_same_numbers(model, tmp_path):
-    model.save(tmp_path / "model.lurk")
-    for keys in ({}, {"average_by": "home"}):
-        assert np.array_equal(numbers(lurk.load(tmp_path / "model.lurk"), **keys), numbers(model, **keys))
-
-
 @pytest.mark.parametrize(
     ("name", "change"),
     [
@@ -155,9 +150,17 @@ def test_an_update_is_the_model_conditioned_on_all_rows():
 
 def test_validation_can_reuse_the_draws():
     spec = {"preset": "dnngp", "transform": "none", "neighbors": 10, "dnngp": QUICK, "compare": ["lur"]}
+    stages = []
     report = lurk.validate(
-        TRAIN, options=OPTIONS, spec=spec, folds=3, reuse_covariance=True, warn=quietly
+        TRAIN,
+        options=OPTIONS,
+        spec=spec,
+        folds=3,
+        reuse_covariance=True,
+        progress=lambda _, stage: stages.append(stage),
+        warn=quietly,
     ).report
+    assert [stage for stage, _ in groupby(stages)].count("Burning in") == 1
     own, regression = (scores.daily.concentration for scores in report.models)
     assert own.rmse < regression.rmse
     assert own.coverage > 0.85

@@ -97,6 +97,8 @@ def test_a_warm_refit_on_a_window_agrees_with_a_fit_to_that_window(preset):
     found, wanted = (numbers(model, points.filter(recent)) for model in (warm, cold))
     assert np.sqrt(np.mean(((found - wanted) / wanted[:, 1:]) ** 2, axis=0)).max() < 0.15
     assert warm.summary.log_likelihood > cold.summary.log_likelihood - 3
+    # A search from elsewhere stops elsewhere within its tolerance. One that began cold would repeat `cold`.
+    assert np.abs((found - wanted) / wanted[:, 1:]).max() > 1e-7
 
 
 def test_a_window_also_drops_the_models_own_older_readings(fit, parts):

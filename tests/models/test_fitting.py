@@ -34,11 +34,12 @@ def test_the_published_model_finds_its_own_parameters(paper, fit, penalty):
 
 
 def test_the_one_se_rule_is_sparser(paper, fit):
-    counts = [
-        len(fit(paper.train, preset="lurk", transform="none", lambda_rule=rule).coefficients)
+    least, one_se = (
+        fit(paper.train, preset="lurk", transform="none", lambda_rule=rule).summary
         for rule in ("min", "one_se")
-    ]
-    assert 0 < counts[1] <= counts[0] < 36
+    )
+    assert one_se.penalty_strength > 1.1 * least.penalty_strength
+    assert 0 < len(one_se.coefficients) < len(least.coefficients) < 36
 
 
 def test_vecchia_is_close_to_exact_and_ahead_of_the_baselines(fit):

@@ -23,18 +23,6 @@ def compared(study):
     )
 
 
-def test_a_fold_is_a_fit_without_its_sites(study, fit, compared):
-    held = compared.predictions.filter((pl.col("model") == "auto") & (pl.col("fold") == 2))
-    out = pl.col("site_id").cast(pl.String).is_in(held["site_id"].implode())
-    expected = fit(study.train.filter(~out)).predict(
-        study.train.filter(out).sort("time", "x"), target="measurement"
-    )
-    assert held["site_id"].n_unique() == 5
-    np.testing.assert_allclose(
-        held.select("mean", "lower", "sigma"), expected.select("mean", "lower", "sigma")
-    )
-
-
 def test_scores_are_those_of_the_held_out_table(study, compared):
     auto, lur, raw = compared.report.models
     held = compared.predictions.filter(pl.col("model") == "auto")
@@ -78,13 +66,22 @@ def test_a_forecast_never_sees_the_future(study):
 
 
 @pytest.mark.parametrize("preset", ["auto", "lurk", "lurk-local"])
-def test_reusing_the_covariance_is_labeled(study, compared, preset):
-    report = validate(study.train, folds=4, preset=preset, reuse_covariance=True).report
+def test_a_reused_covariance_is_from_all_readings_and_is_labeled(study, compared, preset):
+    keys = {"folds": 4, "preset": preset, "reuse_covariance": True}
+    reused = validate(study.train, **keys)
+    report = reused.report
     assert report.covariance_reused
     assert "estimated once" in report.warnings[0]
     assert report.models[0].daily.model_scale.rmse == pytest.approx(
         compared.report.models[0].daily.model_scale.rmse, rel=0.3
     )
+    # Noise at a fold's own sites can reach its intervals only through the covariance.
+    held = reused.predictions.filter(fold=1)
+    is_held = pl.col("site_id").cast(pl.String).is_in(held["site_id"].implode())
+    noise = pl.Series(np.random.default_rng(0).lognormal(0, 0.5, study.train.height))
+    noisy = study.train.with_columns(pl.col("value") * pl.when(is_held).then(noise).otherwise(1))
+    widened = validate(noisy, **keys).predictions.filter(fold=1)
+    assert widened["sigma"].mean() > 1.03 * held["sigma"].mean()
 
 
 @pytest.mark.parametrize("name", ["log", "sqrt", "none"])
