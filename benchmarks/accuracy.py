@@ -13,14 +13,14 @@ import numpy as np
 import polars as pl
 
 import lurk
-from app.models.candidates import choose
 from app.models.extent import points_of
-from app.models.scores import judge
+from app.models.fit.candidates import choose
 from app.models.spec import ModelSpec
+from app.models.validate.scores import judge
 from app.tables import ReadOptions, read_observations
 from benchmarks.measuring import REAL_DATA, RealData, print_table, quietly, rmse
 from benchmarks.peers import boosted_trees, fit_gpboost, predict_gpboost
-from engine.transforms import Transform
+from engine.model.transform import Transform
 from engine.types import Floats
 
 

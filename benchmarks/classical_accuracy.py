@@ -22,11 +22,9 @@ from app.models.extent import points_of
 from app.tables import ReadOptions, read_observations
 from benchmarks.accuracy import of_lurk
 from benchmarks.measuring import REAL_DATA, print_table, quietly, rmse, timed
-from engine.geometry.monitors import Monitors
-from engine.mesa.likelihood import Likelihood, Parameters
-from engine.mesa.model import Seasonal
-from engine.readings import Readings
-from engine.variogram.families import PARAMETERS
+from engine.estimate.variogram.families import PARAMETERS
+from engine.neighbors.monitors import Monitors
+from engine.parameters import Parameters
 
 _LOS_ANGELES: dict[str, Any] = {"columns": {"value": "log_nox", "x": "x", "y": "y"}, "coordinate_unit": "km"}
 _FIELDS = [

@@ -16,15 +16,13 @@ import polars as pl
 
 from benchmarks.classical_data import campaigns
 from benchmarks.measuring import print_table
-from engine.geometry.monitors import Monitors
-from engine.geometry.plane import Plane
-from engine.mesa.basis import estimate_basis
-from engine.mesa.fields import Field, spread_out, thin_plate_spline
-from engine.mesa.likelihood import Likelihood, Parameters
-from engine.mesa.model import Trend
-from engine.readings import Readings
-from engine.threads import serial_blas
-from engine.variogram.empirical import Classes, empirical_variogram
+from engine.compute.threads import serial_blas
+from engine.estimate.variogram.empirical import Classes, empirical_variogram
+from engine.model.trend import Trend
+from engine.neighbors.knots import spread_out
+from engine.neighbors.monitors import Monitors
+from engine.parameters import Parameters
+from engine.places import Plane
 
 _RANK, _POINTS = 25, 3000
 

@@ -24,8 +24,8 @@ from benchmarks.measuring import apart, print_table, timed
 from benchmarks.peers import NEIGHBORS
 from benchmarks.simulated import paper_study
 from benchmarks.workloads import covariance_pass, fit_simulated
-from engine.threads import serial_blas
-from engine.vecchia import conditionals, score
+from engine.compute.threads import serial_blas
+from engine.solvers import conditionals, score
 
 _AVX2 = {
     "NUMBA_CPU_NAME": "haswell",

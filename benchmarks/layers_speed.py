@@ -22,8 +22,8 @@ from app.layers.recipe import Recipe
 from app.layers.spec import LayerUse
 from app.maps import tiles
 from app.models.demo import DEMO_LAYERS, DEMO_OPTIONS, demo_layer_files, demo_readings
-from app.models.fitting import fit_model
-from app.models.prediction import predict
+from app.models.fit.fitting import fit_model
+from app.models.predict.prediction import predict
 from app.models.spec import ModelSpec
 from app.tables import Layout, read_observations
 from benchmarks.layers_peer import buffers, extract

@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 import lurk
-from app.models.validation_report import ValidationReport
+from app.models.validate.report import ValidationReport
 from benchmarks.measuring import print_table, quietly
 from benchmarks.mobile_drives import FAST, READING, SLOW, drives
 

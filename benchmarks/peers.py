@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from engine.threads import thread_count
+from engine.compute.threads import thread_count
 from engine.types import Floats, Ints
 
 NEIGHBORS = 25

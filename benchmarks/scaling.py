@@ -23,7 +23,7 @@ import lurk
 from benchmarks.measuring import apart, print_table, quietly, timed, with_peak
 from benchmarks.simulated import PAPER_ROWS, paper_study
 from benchmarks.workloads import covariance_pass, fit_simulated
-from engine.threads import each, serial_blas
+from engine.compute.threads import each, serial_blas
 from engine.types import Floats
 
 _METHODS, _ROUNDS = ("pointwise", "rf_full"), 9

@@ -19,12 +19,12 @@ import numpy as np
 import polars as pl
 
 import lurk
-from app.models.scores import judge
+from app.models.validate.scores import judge
 from benchmarks.measuring import print_table, quietly
 from benchmarks.simulated import OPTIONS, metric_field, table
 from benchmarks.study_plots import METHODS, SELECTING, SELECTION, plot_convergence, plot_scores
-from engine.threads import thread_count
-from engine.transforms import Transform
+from engine.compute.threads import thread_count
+from engine.model.transform import Transform
 from engine.types import Floats, Ints
 
 _SITES, _DAYS, _ROWS, _COVARIATES = 50, 276, 1000, 123

@@ -9,13 +9,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from benchmarks.simulated import metric_field
-from engine.covariance import Covariance, Part
-from engine.dense import Exact
-from engine.geometry.maxmin import maxmin_order
-from engine.geometry.neighbors import nearest_earlier
-from engine.readings import Readings
+from engine.model.covariance import Covariance
+from engine.model.part import Part
+from engine.neighbors.maxmin import maxmin_order
+from engine.neighbors.nearest import nearest_earlier
+from engine.solvers.exact import Exact
+from engine.solvers.sgv import SparseGeneral
 from engine.types import Floats
-from engine.vecchia.sgv import SparseGeneral
 
 _COLORS = {
     "exact": "#000000",

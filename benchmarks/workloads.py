@@ -9,10 +9,12 @@ import lurk
 from benchmarks.measuring import quietly
 from benchmarks.peers import NEIGHBORS
 from benchmarks.simulated import OPTIONS
-from engine.covariance import Covariance, Part
-from engine.geometry.maxmin import maxmin_order
-from engine.geometry.neighbors import nearest_earlier
-from engine.vecchia.conditionals import Conditionals, Sets, condition
+from engine.compute.networks import Conditionals
+from engine.model.covariance import Covariance
+from engine.model.part import Part
+from engine.neighbors.maxmin import maxmin_order
+from engine.neighbors.nearest import nearest_earlier
+from engine.solvers.conditionals import Sets, condition
 
 
 def fit_simulated(table: pl.DataFrame, preset: str) -> lurk.Model:

@@ -1,103 +1,105 @@
-"""What a fit leaves behind: all that prediction needs, and how the fit went."""
+"""A model given its readings: all that a prediction needs, whichever preset made it."""
 
-from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from engine.covariance import Covariance
-from engine.prediction.contract import Predicts
-from engine.readings import Readings
-from engine.types import Floats, Ints
-
-KrigingName = Literal["vecchia", "local", "parts", "dense"]
-"""How the space-time field is predicted; `engine.prediction.predictor` maps these to fields."""
-
-
-@dataclass(frozen=True)
-class SiteField:
-    """What lasts at a place. Its parts have an infinite range in time."""
-
-    covariance: Covariance
-    knots: Floats
-    """(q, d) points at time zero: the sites, or a spread-out choice of them when they are many."""
-    reach_km: float
-    """A place within this distance of a knot takes the knot's value. Zero when every site is a knot."""
-    values: Floats
-    knot_of: Ints
-    """For each reading."""
+from engine.data import Data
+from engine.model.model import Model
+from engine.neighbors.knots import at_sites
+from engine.neighbors.monitors import Monitors
+from engine.predict.contract import Distribution, Method
+from engine.predict.joint import Predictor
+from engine.predict.mixture import MixturePredictor, Sample
+from engine.predict.rules import PREDICTION_NEIGHBORS, AllReadings, AlongTracks, Nearest, Rule, SameTime
+from engine.solvers.exact import EXACT_LIMIT, Exact
+from engine.solvers.panel import Panel, check_panel
+from engine.solvers.response import Response
+from engine.solvers.solver import Unknowns
+from engine.types import EngineError, Floats
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Posterior:
-    covariance: Covariance
-    points: Floats
-    noise: Floats
-    residual: Floats
-    """The readings less the trend and the site field."""
-    design: Floats
-    """The kept columns, the intercept first."""
-    coefficients: Floats
-    uncertainty: Floats
-    """The joint covariance of the coefficients and, after them, the site field's values."""
-    neighbors: int
-    kriging: KrigingName
-    sites: SiteField | None = None
-    extension: "Extension | None" = None
+    model: Model
+    data: Data
+    """With only the columns of the design that the model uses."""
+    unknowns: Unknowns
+    rule: Rule
+    sample: Sample | None = None
+    """After MCMC: draws of the parameters, over which predictions mix. `model` then has their medians."""
 
-    @classmethod
-    def of(
-        cls,
-        readings: Readings,
-        covariance: Covariance,
-        coefficients: Floats,
-        uncertainty: Floats,
-        neighbors: int,
-        kriging: KrigingName = "local",
-        extension: "Extension | None" = None,
-    ) -> "Posterior":
-        """With no site field. `readings` have only the kept columns."""
-        data = readings.points, readings.noise(covariance.nugget), readings.less(coefficients).columns[:, 0]
-        trend = np.ascontiguousarray(readings.columns[:, 1:]), coefficients, uncertainty
-        return cls(covariance, *data, *trend, neighbors, kriging, None, extension)
+    @cached_property
+    def monitors(self) -> Monitors:
+        return Monitors(self.data.points)
 
-    def given(self, readings: Readings) -> "Posterior":
-        """The same parameters, and other readings in place of its own. A site field is not carried over."""
-        trend = self.coefficients, self.uncertainty
-        return self.of(readings, self.covariance, *trend, self.neighbors, self.kriging, self.extension)
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return Predictor(self.model, self.data, self.unknowns, self.rule, self.monitors)
+
+    @cached_property
+    def _mixture(self) -> MixturePredictor | None:
+        return None if self.sample is None else MixturePredictor(self._predictor, self.sample)
 
     @property
-    def unexplained(self) -> float:
-        """With no field of any kind, noise cannot be told from real variation, and counts as real."""
-        return 0.0 if self.covariance.parts or self.sites else self.covariance.nugget
+    def trend(self) -> Unknowns:
+        """The distribution of the coefficients alone."""
+        return self._predictor.trend
 
+    @property
+    def residual(self) -> Floats:
+        """The readings less the trend."""
+        return (
+            self.data.value - self.model.trend.columns(self.data.points, self.data.design) @ self.trend.mean
+        )
 
-class Extension(Protocol):
-    """What a preset with a predictor of its own keeps beside the posterior, which then only describes it."""
+    @property
+    def site_effects(self) -> Floats:
+        """What the site fields add to each reading."""
+        return self.data.value - self._predictor.less_site_fields
 
-    def predictor(self, posterior: Posterior) -> Predicts: ...
+    def at(self, points: Floats, design: Floats, method: Method) -> Distribution:
+        """The joint distribution at some rows. `design` has the columns of the readings' own."""
+        return (self._mixture or self._predictor).at(points, design, method)
 
-    def description(self) -> dict[str, Any]:
-        """As JSON, for the model file."""
+    def given(self, data: Data, model: Model | None = None) -> "Posterior":
+        """With its parameters and coefficients kept, and other readings in place of its own.
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        """Of finite floats or whole numbers, for the model file."""
+        The site fields are no parameters, so they are worked out again. `model` may carry the curves further.
+        """
+        model, trend = model or self.model, self.trend
+        if isinstance(self.rule, AllReadings) and len(data) > EXACT_LIMIT:
+            raise EngineError(f"Dense algebra takes at most {EXACT_LIMIT:,} readings. Give 'window_days'.")
+        if not model.site_fields:
+            return replace(self, model=model, data=data, unknowns=trend)
+        monitors = Monitors(data.points)
+        most = len(monitors.places) if isinstance(self.rule, SameTime) else None
+        model = replace(
+            model, site_fields=tuple(at_sites(one, monitors.places, most=most) for one in model.site_fields)
+        )
+        if isinstance(self.rule, SameTime):
+            check_panel(model, monitors)
+            unknowns = Panel.of(model.trend, data).whiten(model).given_trend(trend)
+        else:
+            ordered = model.located(data).take(monitors.time_order)
+            size = round(self.rule.size / PREDICTION_NEIGHBORS) if isinstance(self.rule, Nearest) else None
+            solver = Exact(ordered) if size is None else Response.by_parts(model, ordered, size)
+            unknowns = solver.whiten(model).gram.given_trend(trend)
+        return replace(self, model=model, data=data, unknowns=unknowns)
 
+    def ahead(self, horizon_days: float) -> "Posterior":
+        """The same, predicting each target from only the readings that are at least so much older."""
+        assert isinstance(self.rule, AlongTracks | Nearest)
+        rule = self.rule if isinstance(self.rule, AlongTracks) else AlongTracks(self.rule.size)
+        return replace(self, rule=replace(rule, horizon_days=horizon_days))
 
-@dataclass(frozen=True)
-class Fit:
-    posterior: Posterior
-    kept: Ints
-    """The columns of the design that the posterior has."""
-    log_likelihood: float
-    converged: bool
-    strength: float | None = None
-    """The penalty's lambda."""
-    at_bounds: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-    """What was chosen and why, in plain words."""
-    warnings: tuple[str, ...] = ()
-    details: dict[str, Any] = field(default_factory=dict)
-    """What only this preset reports, as JSON."""
-    offset_sites: Floats | None = None
-    """The places of monitors whose level is so far off that they were given almost no weight."""
+    def between(self, first: Floats, second: Floats) -> Floats:
+        """The prior covariance about the trend, between points in the field's coordinates."""
+
+        def in_periods(points: Floats) -> Floats:
+            return np.column_stack(
+                [points[:, :-1], self.model.periods(points[:, -1], self.monitors.times[:1])]
+            )
+
+        return self.model.between(in_periods(first), in_periods(second))

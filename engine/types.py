@@ -1,7 +1,8 @@
 """Names shared by the whole engine.
 
-`points` is always an (n, d) array: any number of space coordinates in km, then time in days (all zero for a
-purely spatial problem). `neighbors` is always (n, m) int32, nearest first, with -1 after the last one.
+`points` is always an (n, d) array: two or three space coordinates in km, then any traits, then time in days
+(all zero for a purely spatial problem). `places` are points at time zero. `neighbors` is always (n, m) int32,
+with -1 after the last one.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,10 @@ Bools = NDArray[np.bool_]
 
 Progress = Callable[[float, str], None]
 """Told the fraction done and the current stage. It may raise to cancel the work."""
+
+
+Tick = Callable[[], None]
+"""Called now and then during a long step. It may raise to cancel the work."""
 
 
 class EngineError(Exception):

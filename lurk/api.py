@@ -15,17 +15,19 @@ import polars as pl
 
 from app.files import write_file
 from app.layers.recipe import Recipe
-from app.models import exposure, model, prediction, validation
-from app.models.archive import dump_model, open_model
-from app.models.design import design_network
-from app.models.fitting import fit_model
-from app.models.options.design import DesignOptions, DesignReport
+from app.models import model
+from app.models.file.archive import dump_model, open_model
+from app.models.fit.fitting import fit_model
+from app.models.fit.snapping import on_roads
+from app.models.fit.updating import update_model
 from app.models.options.update import UpdateOptions
-from app.models.residuals import ResidualVariogram, VariogramQuery, residual_variogram
-from app.models.snapping import on_roads
+from app.models.predict import exposure, prediction
+from app.models.siting.networks import design_network
+from app.models.siting.options import DesignOptions, DesignReport
 from app.models.spec import ExposureOptions, ModelSpec, PredictOptions, ValidationSpec
 from app.models.summary import ModelSummary
-from app.models.updating import update_model
+from app.models.validate import validation
+from app.models.validate.residuals import ResidualVariogram, VariogramQuery, residual_variogram
 from app.tables import (
     Observations,
     ReadOptions,
@@ -62,7 +64,7 @@ class Validation:
 class Model:
     """A fitted model."""
 
-    def __init__(self, fitted: model.Model) -> None:
+    def __init__(self, fitted: model.FittedModel) -> None:
         self._model = fitted
 
     def __repr__(self) -> str:
@@ -90,7 +92,7 @@ class Model:
 
     def save_draws(self, path: PathLike) -> None:
         """Write the posterior draws of a `dnngp` model as NetCDF, which `arviz.from_netcdf` opens."""
-        from app.models.chains import draws_file
+        from app.models.file.chains import draws_file
 
         write_file(Path(path), draws_file(self._model))
 

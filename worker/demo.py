@@ -14,7 +14,7 @@ from app.models.demo import (
     demo_points,
     demo_readings,
 )
-from app.models.prediction import predict
+from app.models.predict.prediction import predict
 from app.models.spec import ModelSpec, PredictOptions
 from app.store import blobs, keys, resources
 from app.store.errors import NotFoundError

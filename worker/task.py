@@ -14,8 +14,8 @@ from app.errors import InputError
 from app.layers.recipe import Recipe
 from app.layers.spec import LayerUse
 from app.logs import log
-from app.models.model import Model
-from app.models.snapping import on_roads
+from app.models.fit.snapping import on_roads
+from app.models.model import FittedModel
 from app.models.spec import ModelSpec
 from app.settings import Settings
 from app.store import blobs, datasets, resources, results, tasks
@@ -67,7 +67,7 @@ class Task:
                 log("waiting for the database", level=logging.DEBUG)
                 time.sleep(0.5)
 
-    def model(self) -> Model:
+    def model(self) -> FittedModel:
         return self.patiently(self.models.get, self.request["model_id"])
 
     def recipe(self, uses: Sequence[LayerUse]) -> Recipe:

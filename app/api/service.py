@@ -9,7 +9,7 @@ from typing import Annotated, Any, TypeVar
 from anyio import CapacityLimiter, to_thread
 from fastapi import Depends, Request
 
-from app.models.model import Model
+from app.models.model import FittedModel
 from app.settings import Settings
 from app.store import jobs, resources
 from app.store.database import Database
@@ -88,7 +88,7 @@ class Call:
                 raise NoKeyError(NEEDS_KEY) from None
             raise
 
-    def model(self, reference: str) -> tuple[Resource, Model]:
+    def model(self, reference: str) -> tuple[Resource, FittedModel]:
         """A fitted model that is the caller's or is published, loaded."""
         resource = self.find("model", reference, or_published=True)
         resource.require_success()

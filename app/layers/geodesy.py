@@ -8,7 +8,7 @@ from pyproj import CRS, Geod, Transformer
 from pyproj.exceptions import ProjError
 
 from app.errors import InputError
-from engine.geometry.places import EARTH_RADIUS_KM
+from engine.places import EARTH_RADIUS_KM
 from engine.types import Floats
 
 ELLIPSOID = Geod(ellps="WGS84")

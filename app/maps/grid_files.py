@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from app.errors import InputError
 from app.layers.geodesy import checked_crs
 from app.maps.spec import GridFrame
-from app.models.answers import NUMBERS, OUT_OF_RANGE
+from app.models.predict.answers import NUMBERS, OUT_OF_RANGE
 from app.models.spec import PredictOptions
 from app.tables import LimitError, date_to_days
 

@@ -12,7 +12,7 @@ from app.layers.geodesy import LONLAT, checked_crs, convert
 from app.maps.polygons import polygons_in
 from app.maps.spec import GridFrame, GridSpec
 from app.maps.targets import area_options, instant_of, require_mappable, targets_at
-from app.models.model import Model
+from app.models.model import FittedModel
 from app.models.spec import PredictOptions
 from app.tables import LimitError, Targets, from_lonlat
 
@@ -20,7 +20,7 @@ MAX_CELLS = 25_000_000
 
 
 def grid_targets(
-    model: Model, spec: GridSpec, options: PredictOptions
+    model: FittedModel, spec: GridSpec, options: PredictOptions
 ) -> tuple[GridFrame, Targets, PredictOptions]:
     """The grid, a target for each of its cells, and the options that give the rows of its result."""
     require_mappable(model)

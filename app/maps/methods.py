@@ -5,10 +5,10 @@ from contextlib import suppress
 from importlib.metadata import version
 
 from app.layers.spec import LayerUse
-from app.models.model import Model
-from app.models.presets import preset_named
+from app.models.model import FittedModel
+from app.models.presets import preset_of
 from app.models.summary import PartSummary
-from app.models.validation_report import ModelScores, ValidationReport
+from app.models.validate.report import ModelScores, ValidationReport
 
 REFERENCE = (
     "Messier, K. P. and Katzfuss, M. (2021). "
@@ -70,8 +70,10 @@ def definition(use: LayerUse, layer_name: str) -> str:
     return f"From the layer {layer_name}: {what}{scale}."
 
 
-def methods_paragraph(model: Model, validation: tuple[ValidationReport, ModelScores] | None = None) -> str:
-    summary, spec, preset = model.summary, model.spec, preset_named(model.summary.preset)
+def methods_paragraph(
+    model: FittedModel, validation: tuple[ValidationReport, ModelScores] | None = None
+) -> str:
+    summary, spec, preset = model.summary, model.spec, preset_of(model.spec)
     unit = f" {summary.unit}" if summary.unit else ""
     period = f" from {summary.start} to {summary.end}" if summary.start else ""
     structure = f" as the sum of {_listed(_terms(model))}" if preset.plain else ""
@@ -114,7 +116,7 @@ def methods_paragraph(model: Model, validation: tuple[ValidationReport, ModelSco
     return " ".join(filter(None, sentences))
 
 
-def _terms(model: Model) -> list[str]:
+def _terms(model: FittedModel) -> list[str]:
     trend = "a linear trend in covariates" if model.summary.coefficients else "a constant"
     return [trend, *map(_field, model.summary.covariance.parts), "independent noise"]
 
@@ -123,7 +125,7 @@ def _field(part: PartSummary) -> str:
     if part.range_km == 0:
         lasting = "a lasting effect" if part.range_days is None else "a process in time"
         return f"{lasting} of each site"
-    family = "exponential" if part.smoothness == 0.5 else f"Matérn {part.smoothness:g}"
+    family = part.shape or ("exponential" if part.smoothness == 0.5 else f"Matérn {part.smoothness:g}")
     if part.range_days is None:
         return f"a spatial Gaussian process ({family}; range {figure(part.range_km, 2)} km)"
     ranges = f"ranges {figure(part.range_km, 2)} km and {figure(part.range_days, 2)} days"

@@ -13,8 +13,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from app.maps.methods import part_name
+from app.models.model import FittedModel
 from app.models.summary import ModelSummary
-from app.models.validation_report import ModelScores
+from app.models.validate.report import ModelScores
 from engine.types import Floats
 
 MOST_EFFECTS = 20
@@ -82,35 +83,24 @@ def variance_shares(summary: ModelSummary) -> str:
     return drawn(draw)
 
 
-def _matern(scaled: Floats, smoothness: float) -> Floats:
-    d = np.sqrt(2 * smoothness) * scaled
-    return (1 + d * (smoothness > 1) + d**2 / 3 * (smoothness > 2)) * np.exp(-d)
+def correlation_at(model: FittedModel, km: Floats, days: Floats) -> Floats:
+    """The correlation of the departures from the trend, without noise."""
+    terms = model.posterior.model
+    covariances = [terms.field, *(site_field.covariance for site_field in terms.site_fields)]
+    return np.sum([one.at_lags(km, days) for one in covariances], axis=0) / sum(
+        one.variance for one in covariances
+    )
 
 
-def correlation_at(summary: ModelSummary, km: Floats, days: Floats) -> Floats:
-    """Of the departures from the trend, without noise."""
-    total = np.zeros(np.broadcast(km, days).shape)
-    for part in summary.covariance.parts:
-        across = km / part.range_km if part.range_km else np.where(km > 0, 1e3, 0.0)
-        along = days / (part.range_days or np.inf)
-        if part.form == "metric":
-            total += part.variance * _matern(np.hypot(across, along), part.smoothness)
-        elif part.form == "gneiting":
-            fading = (1 + along**2) ** (-part.interaction / 2)
-            total += part.variance * fading**2 * _matern(fading * across, part.smoothness)
-        else:
-            total += part.variance * _matern(across, part.smoothness) * np.exp(-along)
-    return total / sum(part.variance for part in summary.covariance.parts)
-
-
-def correlation(summary: ModelSummary, span_km: float) -> str:
+def correlation(model: FittedModel, span_km: float) -> str:
+    summary = model.summary
     km = np.linspace(0, span_km, 300)
     timed = any(part.range_days for part in summary.covariance.parts)
     lags = {"same day": (0, _BLUE, "-"), "1 day apart": (1, _ORANGE, "--"), "7 days apart": (7, _INK, ":")}
 
     def draw(axes: Axes) -> None:
         for label, (days, color, line) in list(lags.items())[: 3 if timed else 1]:
-            axes.plot(km, correlation_at(summary, km, np.array(days)), line, color=color, label=label)
+            axes.plot(km, correlation_at(model, km, np.array(days)), line, color=color, label=label)
         axes.set(xlabel="Distance (km)", ylabel="Correlation", xlim=(0, span_km), ylim=(0, 1.02))
         if timed:
             axes.legend(frameon=False)

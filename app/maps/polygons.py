@@ -20,7 +20,7 @@ from app.layers.read.vector_files import of_one_kind
 from app.layers.recipe import Recipe
 from app.maps.spec import PolygonSpec
 from app.maps.targets import area_options, require_mappable, targets_at
-from app.models.model import Model
+from app.models.model import FittedModel
 from app.models.spec import PredictOptions
 from app.tables import Layout, LimitError, Targets, from_lonlat
 from engine.types import Floats, Progress, silent
@@ -76,7 +76,7 @@ def _check_label(label: str | None, columns: list[str]) -> None:
 
 
 def polygon_targets(
-    model: Model,
+    model: FittedModel,
     spec: PolygonSpec,
     layer: Layer | None,
     population: Recipe,

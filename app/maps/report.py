@@ -10,11 +10,11 @@ import jinja2
 from app.errors import InputError
 from app.maps import methods, plots, traces
 from app.maps.variogram import variogram_plot
-from app.models.model import Model
-from app.models.presets import preset_named
-from app.models.residuals import VariogramQuery, residual_variogram
+from app.models.model import FittedModel
+from app.models.presets import preset_of
 from app.models.spec import ModelSpec
-from app.models.validation_report import ModelScores, SiteScores, ValidationReport
+from app.models.validate.report import ModelScores, SiteScores, ValidationReport
+from app.models.validate.residuals import VariogramQuery, residual_variogram
 
 _MOST_MONITORS = 30
 _PARTIAL_SCHEMES = ("forecast", "horizon")
@@ -35,11 +35,11 @@ def _templates() -> jinja2.Environment:
 
 
 def report_html(
-    model: Model, title: str, validation: ValidationReport | None = None, *, embed: bool = False
+    model: FittedModel, title: str, validation: ValidationReport | None = None, *, embed: bool = False
 ) -> str:
     summary = model.summary
     own = None if validation is None else (validation, _scores_of(model, validation))
-    plottable = summary.covariance.parts and preset_named(summary.preset).plain
+    plottable = summary.covariance.parts and model.posterior.model.has_field and preset_of(model.spec).plain
     residuals = residual_variogram(model, VariogramQuery(directions=0))
     context: dict[str, Any] = {
         "title": title,
@@ -57,7 +57,7 @@ def report_html(
         "plots": {
             "effects": summary.effects and plots.effects(summary),
             "shares": plots.variance_shares(summary),
-            "correlation": plottable and plots.correlation(summary, _span_km(model)),
+            "correlation": plottable and plots.correlation(model, _span_km(model)),
             "variogram": residuals.classes and variogram_plot(residuals),
             "means": own and plots.site_means(own[1], summary.unit),
             "coverage": own and plots.site_coverage(own[1], own[0].level),
@@ -69,10 +69,10 @@ def report_html(
     return _templates().get_template("report.html").render(context, style=style)
 
 
-def _span_km(model: Model) -> float:
+def _span_km(model: FittedModel) -> float:
     """As far as the correlation lasts, but no farther than the monitors could measure it."""
-    longest = max(part.range_km or 0.0 for part in model.summary.covariance.parts)
-    return min(3 * longest, model.predictor.monitors.domain.km) or 1.0
+    longest = max(part.range_km for part in model.posterior.model.describe())
+    return min(3 * longest, model.posterior.monitors.domain.km) or 1.0
 
 
 def _essence(spec: ModelSpec) -> dict[str, Any]:
@@ -81,7 +81,7 @@ def _essence(spec: ModelSpec) -> dict[str, Any]:
     return spec.model_dump(exclude=ignored)
 
 
-def _scores_of(model: Model, validation: ValidationReport) -> ModelScores:
+def _scores_of(model: FittedModel, validation: ValidationReport) -> ModelScores:
     """Scores of another model must not pass for this one's."""
     monitors = {(monitor.x, monitor.y): monitor for monitor in model.monitors}
 

@@ -6,14 +6,14 @@ import numpy as np
 import polars as pl
 
 from app.errors import InputError
-from app.models.model import Model
+from app.models.model import FittedModel
 from app.models.spec import PredictOptions
 from app.models.times import moment
 from app.tables import Targets
 from engine.types import Floats
 
 
-def require_mappable(model: Model) -> None:
+def require_mappable(model: FittedModel) -> None:
     if model.covariates:
         raise InputError(
             f"The model needs covariates that no layer gives: {', '.join(model.covariates)}. "
@@ -21,13 +21,13 @@ def require_mappable(model: Model) -> None:
         )
 
 
-def instant_of(model: Model, options: PredictOptions) -> datetime | None:
+def instant_of(model: FittedModel, options: PredictOptions) -> datetime | None:
     """The time that `ahead_minutes` stands for, on the clock of the readings."""
     if options.ahead_minutes is None:
         return None
     if model.layout.daily:
         raise InputError("`ahead_minutes` is for readings finer than a day. Give a date.")
-    return moment(model.predictor.monitors.times[-1] + options.ahead_minutes / 1440)
+    return moment(model.times[-1] + options.ahead_minutes / 1440)
 
 
 def targets_at(x: Floats, y: Floats, labels: pl.DataFrame, warnings: tuple[str, ...] = ()) -> Targets:
@@ -40,7 +40,7 @@ def targets_at(x: Floats, y: Floats, labels: pl.DataFrame, warnings: tuple[str, 
 
 
 def area_options(
-    model: Model, options: PredictOptions, average_by: list[str] | None, weight_by: str | None = None
+    model: FittedModel, options: PredictOptions, average_by: list[str] | None, weight_by: str | None = None
 ) -> PredictOptions:
     """The user's options, with the grouping that a grid or polygons call for."""
     if options.average_by is not None:

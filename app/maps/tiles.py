@@ -18,8 +18,8 @@ from cachetools import cached
 from app.errors import InputError
 from app.maps.colors import Scale, Statistic
 from app.maps.targets import require_mappable, targets_at
-from app.models.model import Model
-from app.models.prediction import predict
+from app.models.model import FittedModel
+from app.models.predict.prediction import predict
 from app.models.spec import PredictOptions
 from app.tables import Targets, from_lonlat, to_lonlat
 from engine.types import Floats
@@ -38,12 +38,12 @@ Result = TypeVar("Result")
 Bounds = tuple[float, float, float, float]
 
 
-def _per_model(function: Callable[[Model], Result]) -> Callable[[Model], Result]:
+def _per_model(function: Callable[[FittedModel], Result]) -> Callable[[FittedModel], Result]:
     """Remember an answer for as long as its model is loaded."""
     return cached(WeakKeyDictionary(), key=lambda model: model, lock=threading.Lock())(function)
 
 
-def monitor_places(model: Model) -> tuple[Floats, Floats]:
+def monitor_places(model: FittedModel) -> tuple[Floats, Floats]:
     """The longitude and latitude of each monitor."""
     if not model.layout.geographic and model.layout.crs is None:
         raise InputError(
@@ -54,7 +54,7 @@ def monitor_places(model: Model) -> tuple[Floats, Floats]:
 
 
 @_per_model
-def bounds_of(model: Model) -> Bounds:
+def bounds_of(model: FittedModel) -> Bounds:
     """The box that is drawn: the monitors' with a margin. Across the date line, east is above 180."""
     lon, lat = monitor_places(model)
     lon = np.sort((lon + 180) % 360 - 180)
@@ -70,11 +70,9 @@ def bounds_of(model: Model) -> Bounds:
 
 
 @_per_model
-def _usual_ends(model: Model) -> dict[Statistic, tuple[float, float]]:
+def _usual_ends(model: FittedModel) -> dict[Statistic, tuple[float, float]]:
     """Round numbers that span all but the highest and lowest 2% of the readings, and half of their SD."""
-    posterior, sites = model.posterior, model.posterior.sites
-    lasting = sites.values[sites.knot_of] if sites else 0.0
-    readings = model.transform.back(posterior.residual + posterior.design @ posterior.coefficients + lasting)
+    readings = model.transform.back(model.posterior.data.value)
     low, high = np.quantile(readings, [0.02, 0.98])
     return {
         "mean": _outward(low, high),
@@ -93,7 +91,7 @@ def _outward(low: float, high: float) -> tuple[float, float]:
 
 
 def scale_of(
-    model: Model, statistic: Statistic, low: float | None = None, high: float | None = None
+    model: FittedModel, statistic: Statistic, low: float | None = None, high: float | None = None
 ) -> Scale:
     """By default it depends on the model alone, so that it is the same for every tile and date."""
     least, most = _usual_ends(model)[statistic]
@@ -104,7 +102,7 @@ def scale_of(
 
 
 def tile_options(
-    model: Model,
+    model: FittedModel,
     day: date | None,
     statistic: Statistic,
     threshold: float | None,
@@ -139,7 +137,7 @@ def _spreading() -> Floats:
 class Tile:
     """The pixels of a tile that lie within the model's bounds, and the nodes that they need."""
 
-    def __init__(self, model: Model, z: int, x: int, y: int) -> None:
+    def __init__(self, model: FittedModel, z: int, x: int, y: int) -> None:
         if max(x, y) >= 2**z:
             raise InputError(f"At zoom {z}, x and y run from 0 to {2**z - 1}.")
         self._model = model

@@ -8,15 +8,15 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from app.maps.plots import drawn, plain_label
-from app.models.chains import has_chains, named_draws
-from app.models.model import Model
-from engine.dnngp.convergence import r_hat
+from app.models.file.chains import has_chains, named_draws
+from app.models.model import FittedModel
+from engine.estimate.mcmc.convergence import r_hat
 
 MOST_COEFFICIENTS = 4
 _MOST_DRAWS = 400
 
 
-def trace_plot(model: Model) -> str:
+def trace_plot(model: FittedModel) -> str:
     """A line for each chain: of the parameters, and of the coefficients that mixed worst. A data address."""
     parameters, coefficients = named_draws(model)
     worst = sorted(coefficients.items(), key=lambda named: -r_hat(named[1]))[:MOST_COEFFICIENTS]
@@ -38,11 +38,11 @@ def trace_plot(model: Model) -> str:
     return drawn(draw, 8.4, 0.3 + 1.4 * rows)
 
 
-def trace_svg(model: Model) -> bytes:
+def trace_svg(model: FittedModel) -> bytes:
     return base64.b64decode(trace_plot(model).partition(",")[2])
 
 
-def posterior_view(model: Model) -> dict[str, Any] | None:
+def posterior_view(model: FittedModel) -> dict[str, Any] | None:
     """What the report shows of the chains, if there are any."""
     if not has_chains(model):
         return None

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from app.maps.plots import drawn
-from app.models.residuals import ResidualVariogram, VariogramClass
+from app.models.validate.residuals import ResidualVariogram, VariogramClass
 
 _MOST_CURVES = 4
 _MARKERS = "os^Dv<>p"

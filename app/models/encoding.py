@@ -9,7 +9,7 @@ import polars as pl
 from pydantic import BaseModel, ConfigDict, Field
 
 from app.tables.options import CovariateKind
-from engine.threads import in_chunks
+from engine.compute.threads import in_chunks
 from engine.types import Bools, Floats, Ints
 
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
@@ -127,8 +127,8 @@ class Encoding(BaseModel):
             terms=terms, levels={name: known for name, known in self.levels.items() if name in used}
         )
 
-    def design(self, covariates: pl.DataFrame, time: Floats, out: Floats | None = None) -> Design:
-        """`out` is where the matrix is to go."""
+    def design(self, covariates: pl.DataFrame, time: Floats, order: Ints | None = None) -> Design:
+        """For the rows as they are, or in another `order`, which spares a sorted copy of a wide table."""
         raw = [term.raw(covariates, time, self.levels) for term in self.terms]
         fill, center, scale, low, high = (
             np.array([getattr(term, key) for term in self.terms])[:, None]
@@ -136,12 +136,13 @@ class Encoding(BaseModel):
         )
         numeric = np.array([term.kind == "numeric" for term in self.terms], bool)[:, None]
         margin = np.where(numeric, _MARGIN * (high - low), np.inf)
-        matrix = np.empty((len(time), 1 + len(raw))) if out is None else out
+        matrix = np.empty((len(time), 1 + len(raw)))
         imputed, beyond, absurd = np.zeros((3, len(time)), bool)
 
         def work(rows: slice) -> None:
             """A block of rows stays in the cache while it is turned from columns into rows."""
-            values = np.array([column[rows] for column in raw]).reshape(len(raw), rows.stop - rows.start)
+            picked = rows if order is None else order[rows]
+            values = np.array([column[picked] for column in raw]).reshape(len(raw), rows.stop - rows.start)
             blank = np.isnan(values)
             imputed[rows] = blank.any(axis=0)
             beyond[rows] = ((values < low - margin) | (values > high + margin)).any(axis=0)

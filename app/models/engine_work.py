@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from app.errors import InputError
-from engine.threads import serial_blas
+from engine.compute.threads import serial_blas
 from engine.types import EngineError
 
 

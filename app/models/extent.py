@@ -4,9 +4,9 @@ import numpy as np
 import polars as pl
 
 from app.tables.options import Layout
-from engine.geometry.monitors import Monitors
-from engine.geometry.places import EARTH_RADIUS_KM, on_sphere
-from engine.threads import in_chunks
+from engine.compute.threads import in_chunks
+from engine.neighbors.monitors import Monitors
+from engine.places import EARTH_RADIUS_KM, on_sphere
 from engine.types import Bools, Floats
 
 _DIRECTIONS = 24

@@ -8,21 +8,20 @@ import numpy as np
 from app.errors import InputError
 from app.layers.recipe import Recipe
 from app.models.encoding import Encoding
-from app.models.engine_work import engine_work
 from app.models.extent import Extent
 from app.models.spec import ModelSpec
 from app.models.summary import ModelSummary, Monitor
 from app.tables.options import Layout
+from engine.model.transform import Transform
 from engine.posterior import Posterior
-from engine.prediction.contract import Predicts
-from engine.prediction.predictor import Predictor
-from engine.transforms import Transform
+from engine.state import state_of
+from engine.types import Floats
 
-__all__ = ["Model", "ModelSummary"]
+__all__ = ["FittedModel", "ModelSummary"]
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class FittedModel:
     spec: ModelSpec
     layout: Layout
     transform: Transform
@@ -38,20 +37,19 @@ class Model:
         """Those that a caller must supply."""
         return [name for name in self.encoding.sources if name not in self.recipe.names]
 
-    @cached_property
-    def predictor(self) -> Predicts:
-        extension = self.posterior.extension
-        with engine_work():
-            return extension.predictor(self.posterior) if extension else Predictor(self.posterior)
+    @property
+    def times(self) -> Floats:
+        """Those of its readings, distinct and in order."""
+        return self.posterior.monitors.times
 
     @cached_property
     def extent(self) -> Extent:
-        return Extent(self.predictor.monitors)
+        return Extent(self.posterior.monitors)
 
     @cached_property
     def is_subdaily(self) -> bool:
         """Whether some day has readings at several times. One a day, at any hour, stands for its day."""
-        return bool((np.diff(np.floor(self.predictor.monitors.times)) == 0).any())
+        return bool((np.diff(np.floor(self.times)) == 0).any())
 
     def require_daily(self) -> None:
         """Refuse to answer for whole days from readings at finer times, where a date would mean midnight."""
@@ -64,7 +62,6 @@ class Model:
     @property
     def nbytes(self) -> int:
         """About how much memory it holds once it has predicted, search trees and all."""
-        posterior = self.posterior
-        own = posterior.extension.arrays().values() if posterior.extension else ()
-        arrays = sum(array.nbytes for array in (posterior.design, posterior.uncertainty, *own))
-        return 4 * arrays + 500 * len(posterior.points)
+        arrays: dict[str, np.ndarray] = {}
+        state_of(self.posterior, arrays, "posterior")
+        return 4 * sum(array.nbytes for array in arrays.values()) + 300 * len(self.posterior.data)

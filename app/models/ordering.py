@@ -3,13 +3,15 @@
 import numpy as np
 import polars as pl
 
+from app.models.extent import points_of
+from app.tables.options import Layout
+from engine.data import canonical_order
 from engine.types import Ints
 
 
-def canonical_order(core: pl.DataFrame) -> pl.Series:
-    return core.select(
-        pl.arg_sort_by(*(key for key in ("time", "x", "y", "value") if key in core.columns))
-    ).to_series()
+def in_canonical_order(core: pl.DataFrame, layout: Layout) -> pl.Series:
+    """The rows' numbers in the engine's order, which spares the engine a sort of its own."""
+    return pl.Series(canonical_order(points_of(core, layout), core["value"].to_numpy()))
 
 
 def numbered(core: pl.DataFrame, keys: list[str]) -> Ints:

@@ -7,11 +7,12 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator, model_valida
 
 from app.layers.spec import LayerUse
 from app.models.options.dnngp import DnngpOptions
+from app.models.options.exact import ExactOptions
 from app.models.options.mesa import MesaOptions
 from app.models.options.mobile import MobileOptions
 from app.models.options.variogram import VariogramOptions
 from app.validated import validated
-from engine.covariance import CovarianceName
+from engine.model.part import COVARIANCES, CovarianceName, Part
 
 PresetName = Literal[
     "auto", "lurk", "lur", "local-kriging", "lurk-local", "exact", "mesa", "variogram", "dnngp", "mobile"
@@ -55,6 +56,21 @@ class ModelSpec(BaseModel):
     variogram: VariogramOptions = Field(VariogramOptions(), description="For the preset of this name.")
     dnngp: DnngpOptions = Field(DnngpOptions(), description="For the preset of this name.")
     mobile: MobileOptions = Field(MobileOptions(), description="For the preset of this name.")
+
+    exact: ExactOptions = Field(ExactOptions(), description="For the preset of this name.")
+
+    @property
+    def part(self) -> Part:
+        """The kind of part that its field is to have."""
+        return COVARIANCES[self.covariance]
+
+
+COVARIATE_KEYS = frozenset(
+    {"covariates", "exclude", "always", "calendar", "layers", "penalty", "lambda_rule"}
+)
+"""The keys that mean nothing to a model with no covariates."""
+FIELD_KEYS = frozenset({"covariance"})
+"""The keys that `ModelSpec.part` is made from."""
 
 
 class ValidationSpec(ModelSpec):
@@ -120,6 +136,9 @@ class Reporting(BaseModel):
         "concentration", description="The noise-free concentration, or what a monitor there would read."
     )
     level: float = Field(0.95, gt=0, lt=1, description="The probability between `lower` and `upper`.")
+    method: Literal["rf_full", "pointwise"] = Field(
+        "rf_full", description="Joint, or with each answer independent of the other rows, groups or people."
+    )
     threshold: float | None = Field(None, description="Adds `p_exceed`, the chance of exceeding this.")
     more_than_days: int | None = Field(
         None,
@@ -139,9 +158,6 @@ class Reporting(BaseModel):
 class PredictOptions(Reporting):
     """What to predict, and how."""
 
-    method: Literal["rf_full", "pointwise"] = Field(
-        "rf_full", description="Joint, or with each row's answer independent of the other rows."
-    )
     average_by: list[str] | None = Field(
         None,
         description="One row for each group of rows that share these columns; `[]` for one group of all. "

@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field
 
 from app.models.spec import PresetName
-from engine.transforms import TransformName
+from engine.model.transform import TransformName
 
 
 class Record(BaseModel):
@@ -38,6 +38,7 @@ class PartSummary(Record):
         description="Null for a part that never changes, and with only one time; zero for one that is new "
         "at each time."
     )
+    parameters: dict[str, float] = Field({}, description="Any others that the part has.")
 
 
 class CovarianceSummary(Record):

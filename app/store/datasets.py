@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from app.models.fitting import check_spec, memory_needed
+from app.models.fit.fitting import check_spec, memory_needed
 from app.models.spec import ModelSpec, ValidationSpec
 from app.store import blobs, workers
 from app.store.database import Database

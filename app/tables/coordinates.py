@@ -159,7 +159,7 @@ def _guess_unit(extent: Extent, ledger: Ledger) -> str:
 
 def _check_projection(reference: Reference, extent: Extent, ledger: Ledger) -> None:
     """Distances are measured on the map, so compare a kilometer of it with one on the ground."""
-    from engine.geometry.places import on_sphere
+    from engine.places import on_sphere
 
     x, y = (extent[0] + extent[2]) / 2, (extent[1] + extent[3]) / 2
     lon, lat = to_lonlat(reference, np.array([x, x + 1, x]), np.array([y, y, y + 1]))
@@ -247,7 +247,7 @@ def snap(x: np.ndarray, y: np.ndarray, geographic: bool, settled: int = 0) -> np
     """
     from scipy.spatial import cKDTree
 
-    from engine.geometry.places import on_sphere
+    from engine.places import on_sphere
 
     points = on_sphere(x, y) if geographic else np.column_stack([x, y])
     # Rounded far below the tolerance, so that the tree never meets a heap of equal points.

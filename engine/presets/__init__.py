@@ -1,1 +1,1 @@
-"""The presets: each chooses parts of the one model, and a way to estimate them."""
+"""The presets. Each chooses terms, a solver, an estimator and a kriging rule."""

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from engine.geometry.places import distinct
-from engine.presets.settings import Settings
-from engine.presets.structure import Structure
-from engine.readings import Readings
-from engine.screening import screen
-from engine.transforms import Transform, TransformName
+from engine.data import Data
+from engine.estimate.fit import Settings
+from engine.estimate.marginal import Marginal
+from engine.estimate.screening import screen
+from engine.model.transform import Transform, TransformName
+from engine.places import distinct
+from engine.presets.auto import starting_terms
 from engine.types import Floats
 
 _SAMPLE = 6000
@@ -15,31 +16,31 @@ _MOST_FLOORED = 0.1
 _NAMES: tuple[TransformName, ...] = ("log", "sqrt", "none")
 
 
-def choose_transform(points: Floats, columns: Floats, settings: Settings) -> tuple[Transform, str]:
+def choose_transform(
+    points: Floats, values: Floats, design: Floats, settings: Settings
+) -> tuple[Transform, str]:
     """The transform, and why. The model of `auto` is fitted under each, to the same sample of readings."""
-    values = columns[:, 0]
     if np.mean(values <= 0) > _MOST_FLOORED:
         return Transform(
             "none"
         ), "Chose no transform, because over a tenth of the readings are zero or negative."
     log = Transform.for_values("log", values)
+    floor = log.floor or 0.0
     # Readings at the floor have no density to compare, and wild ones would decide the matter alone.
-    usable = (values > (log.floor or 0.0)) & (
-        screen(points, np.column_stack([log.forward(values), columns[:, 1:]])).extra == 0
-    )
+    usable = (values > floor) & (screen(points, log.forward(values), design).extra == 0)
     usable |= usable.mean() < 0.5
-    points, columns = points[usable], columns[usable]
-    values, deviances = np.maximum(columns[:, 0], log.floor or 0.0), {}
+    points, values, design = points[usable], np.maximum(values[usable], floor), design[usable]
+    deviances = {}
     for name in _NAMES:
         transform = Transform.for_values(name, values)
-        slopes = transform.log_slope(values)
+        jacobian = transform.log_slope(values)
         # Divided by the slope's geometric mean, all three are in the readings' unit, as are the priors.
-        columns[:, 0] = transform.forward(values) / np.exp(slopes.mean())
-        structure = Structure(Readings.merged(points, columns), settings)
-        start, rows = structure.start(), structure.sample(_SAMPLE)
-        found = structure.estimate(structure.marginal(start, rows), start, 0.5, lambda: None)
-        by_reading = np.bincount(distinct(points)[1], slopes - slopes.mean())
-        deviances[name] = found.objective - 2 * by_reading[structure.readings.rows[rows]].sum()
+        data = Data.merged(points, transform.forward(values) / np.exp(jacobian.mean()), design)
+        marginal = Marginal(data, neighbors=settings.neighbors)
+        start, rows = starting_terms(data, marginal, settings), marginal.sample(_SAMPLE)
+        found = marginal.estimate(marginal.solver(start, rows), start, tolerance=0.5)
+        by_reading = np.bincount(distinct(points)[1], jacobian - jacobian.mean())
+        deviances[name] = found.objective - 2 * by_reading[marginal.data.position[rows]].sum()
     best, second, _ = sorted(_NAMES, key=deviances.__getitem__)
     lead = (deviances[second] - deviances[best]) / 2
     note = (

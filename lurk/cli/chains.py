@@ -21,8 +21,8 @@ def draws(
     """Write the posterior draws of a `dnngp` model, or their trace plots."""
     from app.errors import InputError
     from app.maps.traces import trace_svg
-    from app.models.archive import open_model
-    from app.models.chains import draws_file
+    from app.models.file.archive import open_model
+    from app.models.file.chains import draws_file
 
     render = {".nc": draws_file, ".svg": trace_svg}.get(out.suffix.lower())
     if render is None:

@@ -9,7 +9,7 @@ from lurk.cli.flags import AsJson, ModelFile, Options, Target, given
 from lurk.cli.terminal import json_object, warn
 
 if TYPE_CHECKING:
-    from app.models.options.design import DesignReport
+    from app.models.siting.options import DesignReport
 
 commands = typer.Typer()
 

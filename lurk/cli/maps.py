@@ -114,8 +114,8 @@ def grid(
     from app.maps.grid_files import GridResult, write_geotiff, write_netcdf
     from app.maps.grids import grid_targets
     from app.maps.spec import GridSpec
-    from app.models import prediction
-    from app.models.archive import open_model
+    from app.models.file.archive import open_model
+    from app.models.predict import prediction
     from app.validated import validated
 
     suffix = out.suffix.lower()
@@ -179,8 +179,8 @@ def polygons(
     from app.layers.recipe import Recipe
     from app.maps.polygons import polygon_targets
     from app.maps.spec import PolygonSpec
-    from app.models.archive import open_model
-    from app.models.prediction import predict
+    from app.models.file.archive import open_model
+    from app.models.predict.prediction import predict
     from app.validated import validated
 
     check_out(out, model, file, population, options)
@@ -212,8 +212,8 @@ def report(
 ) -> None:
     """Write a model's covariates, covariance, validation and a methods paragraph as one HTML file."""
     from app.maps.report import report_html
-    from app.models.archive import open_model
-    from app.models.validation_report import ValidationReport
+    from app.models.file.archive import open_model
+    from app.models.validate.report import ValidationReport
     from app.validated import validated
 
     check_out(out, model, validation, table=False)

@@ -124,6 +124,7 @@ def exposure(
     overlap: Annotated[
         str | None, typer.Option(help="For a day with two homes: share (default) or latest.")
     ] = None,
+    method: Method = None,
     target: Target = None,
     level: Level = None,
     threshold: Threshold = None,
@@ -142,6 +143,7 @@ def exposure(
     check_out(daily_out, model, residences, windows, daily, options, out)
     keys = given(periods=periods, min_coverage=min_coverage, overlap=overlap, target=target, level=level)
     keys |= given(
+        method=method,
         threshold=threshold,
         more_than_days=more_than_days,
         draws=draws,

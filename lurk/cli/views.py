@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Sequence
 
 from app.models.summary import ModelSummary
-from app.models.validation_report import ValidationReport
+from app.models.validate.report import ValidationReport
 
 Cell = str | float | None
 
@@ -94,7 +94,7 @@ def describe_validation(report: ValidationReport) -> str:
             "de-trended": one.detrended,
             **one.campaigns,
         }.items()
-        if scores is not None and (model.spec.preset == "mesa" or one.type != "all")
+        if scores is not None
     ]
     if by_type:
         sections.append(text_table(["By type of site", "Of", "n", "RMSE", "R2"], by_type))

@@ -8,7 +8,7 @@ import polars as pl
 from app.maps.grids import grid_targets
 from app.maps.polygons import polygon_targets
 from app.maps.spec import GridSpec, PolygonSpec
-from app.models.prediction import predict_part
+from app.models.predict.prediction import predict_part
 from app.models.spec import PredictOptions
 from app.store.layers import AREA
 from app.store.tasks import Outcome

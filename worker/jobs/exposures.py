@@ -2,9 +2,10 @@
 
 import polars as pl
 
-from app.models.exposure import ROW, count_days, expose_part, split
+from app.models.predict.batches import ROW
+from app.models.predict.exposure import count_days, expose_part, split
+from app.models.predict.windows import windows_of
 from app.models.spec import ExposureOptions
-from app.models.windows import windows_of
 from app.store import results
 from app.store.tasks import Outcome
 from app.tables import ReadOptions, read_cohort

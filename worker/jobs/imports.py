@@ -1,6 +1,6 @@
 """Checks an uploaded model file, here rather than in the API's process, and keeps it."""
 
-from app.models.archive import load_model
+from app.models.file.archive import load_model
 from app.store.tasks import Outcome
 from worker.jobs.models import keep
 from worker.task import Task

@@ -1,8 +1,8 @@
 """Fits a model."""
 
-from app.models.archive import dump_model
-from app.models.fitting import fit_model
-from app.models.model import Model
+from app.models.file.archive import dump_model
+from app.models.fit.fitting import fit_model
+from app.models.model import FittedModel
 from app.models.spec import ModelSpec
 from app.store.model_cache import MODEL_FILE
 from app.store.tasks import Outcome
@@ -16,6 +16,6 @@ def start(task: Task) -> Outcome:
     return keep(task, model, dump_model(model, carry_layers=False))
 
 
-def keep(task: Task, model: Model, file: bytes) -> Outcome:
+def keep(task: Task, model: FittedModel, file: bytes) -> Outcome:
     task.save({MODEL_FILE: file})
     return Outcome({"summary": model.summary.model_dump(mode="json")}, tuple(model.summary.warnings))

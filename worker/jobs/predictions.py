@@ -2,8 +2,9 @@
 
 import polars as pl
 
-from app.models.model import Model
-from app.models.prediction import ROW, count_rows, predict_part, split
+from app.models.model import FittedModel
+from app.models.predict.batches import ROW
+from app.models.predict.prediction import count_rows, predict_part, split
 from app.models.spec import PredictOptions
 from app.store import results
 from app.store.tasks import Outcome
@@ -33,7 +34,7 @@ def start(task: Task) -> Outcome:
     return cut(task, model, targets, options)
 
 
-def cut(task: Task, model: Model, targets: Targets, options: PredictOptions) -> Outcome:
+def cut(task: Task, model: FittedModel, targets: Targets, options: PredictOptions) -> Outcome:
     """Store the job's parts."""
     n_rows = count_rows(targets, options)
     check_size(task, n_rows)

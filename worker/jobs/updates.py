@@ -1,10 +1,10 @@
 """Makes a new version of a model from newer readings."""
 
 from app.errors import InputError
-from app.models.archive import dump_model
+from app.models.file.archive import dump_model
+from app.models.fit.updating import update_model
 from app.models.options.update import UpdateOptions
 from app.models.spec import ModelSpec
-from app.models.updating import update_model
 from app.store.tasks import Outcome
 from worker.jobs.models import keep
 from worker.task import StoredCheckpoint, Task

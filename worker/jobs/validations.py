@@ -3,7 +3,8 @@
 import polars as pl
 
 from app.models.spec import ValidationSpec
-from app.models.validation import count_folds, run_fold, score
+from app.models.validate.report import score
+from app.models.validate.validation import count_folds, run_fold
 from app.store import blobs, results
 from app.store.tasks import Outcome
 from worker.task import Task

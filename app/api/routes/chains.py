@@ -16,7 +16,7 @@ _NETCDF, _SVG = "application/x-netcdf", "image/svg+xml"
 @router.get("/{id}/draws", **sends(_NETCDF))
 async def get_draws(call: Calling, id: Reference) -> Response:
     """The posterior draws of a `dnngp` model, as a NetCDF file that `arviz.from_netcdf` opens."""
-    from app.models.chains import draws_file
+    from app.models.file.chains import draws_file
 
     resource, model = await to_thread.run_sync(call.model, id)
     content = await call.service.compute(lambda: draws_file(model))

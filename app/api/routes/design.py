@@ -9,8 +9,8 @@ from app.api.accepting import part_of
 from app.api.bodies import Body, BodyReader, Table
 from app.api.lifecycle import Reference
 from app.api.service import Calling
-from app.models.design import design_network
-from app.models.options.design import DesignOptions, DesignReport
+from app.models.siting.networks import design_network
+from app.models.siting.options import DesignOptions, DesignReport
 from app.tables import ReadOptions
 
 router = APIRouter(prefix="/v1/models", tags=["models"])

@@ -15,8 +15,8 @@ from app.api.lifecycle import Reference
 from app.api.service import Call, Calling
 from app.errors import InputError
 from app.models.demo import DEMO_QUERY, demo_points
-from app.models.model import Model
-from app.models.prediction import count_rows, predict
+from app.models.model import FittedModel
+from app.models.predict.prediction import count_rows, predict
 from app.models.spec import PredictOptions
 from app.tables import ReadOptions, encode_table, read_targets
 from app.tables.limits import LimitError
@@ -76,7 +76,7 @@ def _check_size(call: Call, n_rows: int) -> None:
 
 
 def _answer(
-    call: Call, model_id: str, model: Model, points: list[dict[str, Any]], asked: InstantRequest
+    call: Call, model_id: str, model: FittedModel, points: list[dict[str, Any]], asked: InstantRequest
 ) -> Response:
     _check_size(call, len(points))
     options = part_of(asked, PredictOptions).model_copy(update={"method": "pointwise"})

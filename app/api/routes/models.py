@@ -15,9 +15,9 @@ from app.api.routes.layers import resolve_layers
 from app.api.service import Call, Calling
 from app.api.views import ResourceView, render
 from app.layers.spec import LayerUse
-from app.models.archive import dump_model
-from app.models.model import ModelSummary
+from app.models.file.archive import dump_model
 from app.models.spec import ModelSpec, ValidationSpec
+from app.models.summary import ModelSummary
 from app.store import datasets, resources, workers
 from app.store.jobs import Job
 from app.store.model_cache import MODEL_FILE

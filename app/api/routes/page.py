@@ -12,7 +12,7 @@ from app.api.downloads import sends
 from app.api.lifecycle import Reference
 from app.api.problems import Json
 from app.api.service import Calling
-from app.models.validation_report import ValidationReport
+from app.models.validate.report import ValidationReport
 from app.store import keys
 from app.store.errors import NotFoundError
 

@@ -18,7 +18,7 @@ from app.maps import tiles
 from app.maps.colors import Statistic
 from app.maps.targets import instant_of
 from app.maps.tiles import MAX_ZOOM, Bounds
-from app.models.model import Model
+from app.models.model import FittedModel
 from app.models.spec import PredictOptions
 
 router = APIRouter(prefix="/v1/models", tags=["maps"])
@@ -46,7 +46,7 @@ class Surface(BaseModel):
     )
     max: float | None = None
 
-    def options(self, model: Model) -> PredictOptions:
+    def options(self, model: FittedModel) -> PredictOptions:
         return tiles.tile_options(model, self.date, self.statistic, self.threshold, self.ahead_minutes)
 
 
@@ -140,7 +140,7 @@ def get_legend(call: Calling, id: Reference, surface: Annotated[Surface, Query()
     return _legend(call.model(id)[1], surface)
 
 
-def _legend(model: Model, surface: Surface) -> Legend:
+def _legend(model: FittedModel, surface: Surface) -> Legend:
     scale = tiles.scale_of(model, surface.statistic, surface.min, surface.max)
     unit = None if surface.statistic == "p_exceed" else model.layout.unit
     return Legend(statistic=surface.statistic, unit=unit, min=scale.low, max=scale.high, stops=scale.stops())

@@ -14,7 +14,7 @@ from app.api.routes.models import plan_fits
 from app.api.service import Calling
 from app.api.views import ResultView
 from app.models.spec import ValidationSpec
-from app.models.validation_report import ValidationReport
+from app.models.validate.report import ValidationReport
 
 
 class ValidationRequest(Expiring, ValidationSpec):

@@ -11,7 +11,7 @@ from app.api.bodies import JSON
 from app.api.downloads import sends
 from app.api.lifecycle import Reference
 from app.api.service import Calling
-from app.models.residuals import ResidualVariogram, VariogramQuery, residual_variogram
+from app.models.validate.residuals import ResidualVariogram, VariogramQuery, residual_variogram
 
 router = APIRouter(prefix="/v1/models", tags=["models"])
 

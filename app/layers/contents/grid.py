@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from app.errors import InputError
 from app.layers.geodesy import check_degrees, convert, in_space
 from app.layers.info import Geotransform
-from engine.geometry.places import EARTH_RADIUS_KM
+from engine.places import EARTH_RADIUS_KM
 from engine.types import Bools, Floats
 
 _LATTICE = 65

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from app.layers.geodesy import chord_km, ground_km
-from engine.compiled import inlined, kernel
-from engine.geometry.places import EARTH_RADIUS_KM
-from engine.threads import in_chunks
+from engine.compute.compiled import inlined, kernel
+from engine.compute.threads import in_chunks
+from engine.places import EARTH_RADIUS_KM
 from engine.types import Floats, Ints
 
 LEAF = 8

@@ -11,7 +11,7 @@ from functools import cache
 
 import numpy as np
 
-from engine.compiled import inlined, kernel
+from engine.compute.compiled import inlined, kernel
 from engine.types import Floats, Ints
 
 

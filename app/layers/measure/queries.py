@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from app.errors import InputError
 from app.tables import Layout, to_lonlat
-from engine.geometry.places import distinct
+from engine.places import distinct
 from engine.types import Bools, Floats, Ints
 
 

@@ -12,7 +12,7 @@ from app.layers.contents.grid import Grid, Window
 from app.layers.contents.variable import CELLS_AT_ONCE, TILE, GriddedVariable
 from app.layers.geodesy import circle_samples
 from app.layers.measure import circles
-from engine.threads import in_chunks
+from engine.compute.threads import in_chunks
 from engine.types import Bools, Floats, Ints
 
 NEAREST_CELLS = 10

@@ -1,22 +1,20 @@
 """What a preset is given, and what it supplies."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import polars as pl
 
 from app.errors import InputError
 from app.models.encoding import Encoding
 from app.models.spec import ModelSpec
-from app.models.stored import Stored
 from app.models.summary import ModelSummary
 from app.tables.options import Layout
 from app.tables.rows import Observations
-from engine.posterior import Extension, Fit, Posterior
-from engine.presets.settings import Settings
-from engine.readings import Readings
-from engine.transforms import Transform
+from engine.data import Data
+from engine.estimate.fit import Fit, Settings
+from engine.posterior import Posterior
 from engine.types import Floats, Progress
 
 
@@ -28,55 +26,48 @@ class Checkpoint(Protocol):
     def save(self, state: bytes) -> None: ...
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Problem:
-    """The rows of `core`, `covariates`, `points` and `columns` agree, and are in canonical order."""
+    """What a preset is asked to fit."""
 
     spec: ModelSpec
     layout: Layout
-    core: pl.DataFrame
-    covariates: pl.DataFrame
+    data: Data
+    """Its design is the intercept, then each term of the encoding, standardized."""
     encoding: Encoding
     """Of all candidates. `Fit.kept` says which columns a target's design will have."""
-    transform: Transform
-    points: Floats
-    columns: Floats
-    """The transformed value, the intercept, then each term of the encoding, standardized."""
-    extra: Floats
-    """More noise variance, for suspect rows."""
     settings: Settings
+    points: Floats
+    covariates: pl.DataFrame
+    """With `points`, of the rows as they were given, before any sorting or merging."""
     checkpoint: Checkpoint | None = None
 
-    def readings(self) -> Readings:
-        return Readings.merged(self.points, self.columns, self.extra)
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Preset:
-    """All that the rest of Lurk knows of a preset. Only the first two are needed."""
+    """All that the rest of Lurk knows of a preset."""
 
     fit: Callable[[Problem, Progress], Fit]
     method: Callable[[ModelSummary, ModelSpec], str]
     """How it was estimated, in the words of a paper's methods section."""
-    restore: Callable[[Stored, Posterior], Extension] | None = None
-    """Reads back what the posterior's extension stored, trusting none of it."""
-    check: Callable[[ModelSpec, Layout], None] | None = None
+    unused: Callable[[ModelSpec, Posterior], Collection[str]] = lambda spec, posterior: ()
+    """The common keys of a spec that had no effect on a fit."""
+    check: Callable[[ModelSpec, Layout], None] = lambda spec, layout: None
     """Refuses a spec before any row is read."""
-    prepare: Callable[[Observations, ModelSpec], Observations] | None = None
+    prepare: Callable[[Observations, ModelSpec], Observations] = lambda observations, spec: observations
     """Changes the rows before a fit or a validation. Applied twice, it must change nothing more."""
-    memory: Callable[[int, int, ModelSpec], int] | None = None
+    memory: Callable[[int, int, ModelSpec], int] = lambda rows, sites, spec: 0
     """The bytes needed beyond those of a Vecchia fit, given the counts of rows and of sites."""
-    describe: Callable[[ModelSummary, Posterior, Encoding], ModelSummary] | None = None
-    """Amends a fit's summary with the effects and parts that only the extension knows."""
-    update: Callable[[Problem, Posterior], Posterior] | None = None
-    """Conditions a posterior that has an extension on other rows, with its parameters kept.
-
-    The problem has only the kept terms, encoded as at the fit, and no `covariates`.
-    """
+    details: Callable[[Posterior, Encoding], dict[str, Any]] = lambda posterior, encoding: {}
+    """Those of the summary's details that an update can change."""
+    update: Callable[[Posterior, Data, ModelSpec], Posterior] = lambda old, data, spec: old.given(data)
+    """The posterior given other readings, with its parameters kept."""
     usual_penalty: str | None = None
     """In words, for the methods section."""
     has_covariates: bool = True
     has_field: bool = True
+    tries_site_field: bool = False
+    """Whether it has a site field wherever the readings support one."""
     plain: bool = True
     """Whether the summary's parts are the whole model, so that a report can spell it out and plot it."""
     screens: bool = False

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
 
 from app.errors import InputError
 from app.models.options.dnngp import DnngpPriors
@@ -12,17 +11,14 @@ from app.models.presets.contract import Preset, Problem
 from app.models.presets.dnngp_checkpoint import Keeper
 from app.models.presets.dnngp_summary import described
 from app.models.spec import ModelSpec
-from app.models.stored import Stored, require
 from app.models.summary import ModelSummary
 from app.tables.options import Layout
-from engine.conditioning import conditioned
-from engine.dnngp.chains import Schedule
-from engine.dnngp.fit import Plan, infer, reuse
-from engine.dnngp.mixture import Sample
-from engine.dnngp.priors import PARAMETERS, Interval, InverseGamma, Priors
-from engine.geometry.monitors import Monitors
-from engine.posterior import Fit, Posterior
-from engine.readings import Readings
+from engine.data import Data
+from engine.estimate.fit import Fit
+from engine.estimate.mcmc.chains import Schedule
+from engine.estimate.mcmc.priors import Interval, InverseGamma, Priors
+from engine.neighbors.monitors import Monitors
+from engine.presets.dnngp import DnngpChoices, infer, reuse
 from engine.types import Bools, Progress
 
 _LENGTHS = {"marginal": (400, 1000), "gibbs": (3000, 6000)}
@@ -38,7 +34,7 @@ def _check(spec: ModelSpec, layout: Layout) -> None:
         )
 
 
-def _priors(given: DnngpPriors, readings: Readings, vague: Bools) -> Priors:
+def _priors(given: DnngpPriors, readings: Data, vague: Bools) -> Priors:
     priors = Priors.scaled_to(readings, Monitors(readings.points), vague)
     changes: dict[str, Any] = {}
     for name in ("variance", "nugget"):
@@ -61,64 +57,33 @@ def _priors(given: DnngpPriors, readings: Readings, vague: Bools) -> Priors:
     return replace(priors, **changes)
 
 
-def _plan(problem: Problem, readings: Readings) -> Plan:
-    spec, options = problem.spec, problem.spec.dnngp
+def _choices(problem: Problem) -> DnngpChoices:
+    spec, options, readings = problem.spec, problem.spec.dnngp, problem.data
     burn_in, iterations = _LENGTHS[options.sampler]
     if options.sampler == "marginal":  # few readings leave a posterior far from normal, but cost little
         factor = min(max(_SMALL // len(readings), 1), 3)
         burn_in, iterations = factor * burn_in, factor * iterations
     burn_in = burn_in if options.burn_in is None else options.burn_in
-    return Plan(
-        _priors(options.priors, readings, problem.settings.unpenalized | (spec.penalty == "none")),
-        Schedule(options.chains, burn_in, options.iterations or iterations, options.kept_draws, spec.seed),
-        options.sampler,
-        options.neighbor_sets,
-        options.prediction_draws or next(count for most, count in _COMPONENTS if len(readings) <= most),
+    return DnngpChoices(
+        priors=_priors(options.priors, readings, problem.settings.unpenalized | (spec.penalty == "none")),
+        schedule=Schedule(
+            options.chains, burn_in, options.iterations or iterations, options.kept_draws, spec.seed
+        ),
+        sampler=options.sampler,
+        neighbor_sets=options.neighbor_sets,
+        components=options.prediction_draws
+        or next(count for most, count in _COMPONENTS if len(readings) <= most),
     )
 
 
 def _fit(problem: Problem, progress: Progress) -> Fit:
-    readings, settings = problem.readings(), problem.settings
-    plan = _plan(problem, readings)
-    if settings.known and isinstance(settings.known.extension, Sample):
-        inference = reuse(readings, settings, plan, settings.known.extension, progress)
+    settings, choices = problem.settings, _choices(problem)
+    if settings.known and settings.known.sample:
+        inference = reuse(problem.data, settings, choices, settings.known.sample, progress)
     else:
         keeper = Keeper(problem)
-        inference = infer(readings, settings, plan, progress, keeper.load(), keeper.after_round)
-    return described(inference, plan, problem.encoding)
-
-
-def _update(problem: Problem, posterior: Posterior) -> Posterior:
-    """The draws of the parameters and of the coefficients are kept."""
-    return conditioned(posterior, problem.readings(), problem.settings)
-
-
-class _Description(BaseModel):
-    model_config = ConfigDict(extra="forbid")
-
-    components: int = Field(ge=1, le=256)
-    trace: tuple[int, int, int]
-
-
-def _restore(stored: Stored, posterior: Posterior) -> Sample:
-    description, covariance = _Description.model_validate(stored.description), posterior.covariance
-    count, p, q = description.components, len(posterior.coefficients), len(PARAMETERS)
-    chains, kept, width = description.trace
-    require(
-        len(covariance.parts) == len(covariance.interacting) == 1 and posterior.kriging == "local",
-        "its covariance does not fit its preset",
-    )
-    require(1 <= chains <= 16 and kept >= 4 and width in (q, q + p), "its chains have the wrong shape")
-    sample = Sample(
-        stored.floats("parameters", count, q),
-        stored.floats("coefficients", count, p),
-        stored.floats("uncertainty", count, p, p),
-        stored.floats("trace", chains, kept, width),
-    )
-    for values in (sample.parameters, sample.trace[..., :q].reshape(-1, q)):
-        within = values.min() > 0 and values[:, 1:-1].min() > 1e-20 and values[:, 1:-1].max() < 1e15
-        require(within and values[:, -2].max() <= 1, "a draw of its parameters is out of range")
-    return sample
+        inference = infer(problem.data, settings, choices, progress, keeper.load(), keeper.after_round)
+    return described(inference, choices, problem.encoding)
 
 
 def _memory(rows: int, sites: int, spec: ModelSpec) -> int:
@@ -138,4 +103,6 @@ def _method(summary: ModelSummary, spec: ModelSpec) -> str:
     )
 
 
-PRESET = Preset(_fit, _method, _restore, _check, memory=_memory, update=_update)
+PRESET = Preset(
+    fit=_fit, method=_method, unused=lambda spec, posterior: {"lambda_rule"}, check=_check, memory=_memory
+)

@@ -8,7 +8,7 @@ import zipfile
 import numpy as np
 
 from app.models.presets.contract import Problem
-from engine.dnngp.chains import Run
+from engine.estimate.mcmc.chains import Run
 
 SAVE_EVERY_SECONDS = 10.0
 _SAVING_SHARE = 0.02
@@ -21,7 +21,12 @@ class Keeper:
     def __init__(self, problem: Problem) -> None:
         self.checkpoint = problem.checkpoint
         digest = hashlib.sha256(problem.spec.model_dump_json().encode())
-        for array in (problem.points, problem.columns):
+        for array in (
+            problem.data.points,
+            problem.data.value,
+            problem.data.design,
+            problem.data.replicates.deviations,
+        ):
             digest.update(np.ascontiguousarray(array).data)
         self.fingerprint = np.frombuffer(digest.digest(), np.uint8)
         self.due = time.monotonic() + SAVE_EVERY_SECONDS

@@ -6,14 +6,12 @@ from typing import Any
 import numpy as np
 
 from app.models.encoding import Encoding
-from engine.diagnostics import explained_share
-from engine.dnngp.convergence import bulk_size, r_hat, tail_size
-from engine.dnngp.fit import Inference, Plan
-from engine.dnngp.mixture import Sample
-from engine.dnngp.priors import PARAMETERS, Priors
-from engine.dnngp.reference import is_panel, missing_cells
-from engine.geometry.monitors import Monitors
-from engine.posterior import Fit
+from engine.estimate.fit import Fit
+from engine.estimate.mcmc.convergence import bulk_size, r_hat, tail_size
+from engine.estimate.mcmc.priors import PARAMETERS, Priors
+from engine.neighbors.reference import is_panel, missing_cells
+from engine.predict.mixture import Sample
+from engine.presets.dnngp import DnngpChoices, Inference
 from engine.types import Floats
 
 WORST_R_HAT, LEAST_SIZE = 1.05, 100
@@ -72,7 +70,7 @@ def _at_limits(priors: Priors, rows: dict[str, dict[str, float]]) -> tuple[str, 
     return tuple(found)
 
 
-def _poor_mixing(rows: list[tuple[str, dict[str, float]]], plan: Plan) -> str | None:
+def _poor_mixing(rows: list[tuple[str, dict[str, float]]], choices: DnngpChoices) -> str | None:
     faults = []
     name, row = max(rows, key=lambda named: named[1]["r_hat"])
     if row["r_hat"] >= WORST_R_HAT:
@@ -84,29 +82,29 @@ def _poor_mixing(rows: list[tuple[str, dict[str, float]]], plan: Plan) -> str | 
         )
     if not faults:
         return None
-    other = ", or use the sampler 'marginal'" * (plan.sampler == "gibbs")
+    other = ", or use the sampler 'marginal'" * (choices.sampler == "gibbs")
     return (
         f"The chains mixed poorly: {'; '.join(faults)}. Raise 'dnngp.burn_in' and 'dnngp.iterations'{other}."
     )
 
 
-def described(inference: Inference, plan: Plan, encoding: Encoding) -> Fit:
-    posterior, schedule, monitors = inference.posterior, plan.schedule, Monitors(inference.posterior.points)
-    fixed = [name for name, free in zip(PARAMETERS, plan.priors.free, strict=True) if not free]
+def described(inference: Inference, choices: DnngpChoices, encoding: Encoding) -> Fit:
+    posterior, schedule, monitors = inference.posterior, choices.schedule, inference.posterior.monitors
+    fixed = [name for name, free in zip(PARAMETERS, choices.priors.free, strict=True) if not free]
     of_parameters, of_coefficients = parameter_draws(inference.sample, encoding)
     parameters = {name: _row(draws) for name, draws in of_parameters.items() if name not in fixed}
     coefficients = {name: _row(draws) for name, draws in of_coefficients.items()}
     rows = [*parameters.items(), *coefficients.items()]
     details: dict[str, Any] = {
-        "sampler": plan.sampler,
-        "neighbor_sets": plan.neighbor_sets,
+        "sampler": choices.sampler,
+        "neighbor_sets": choices.neighbor_sets,
         "chains": schedule.chains,
         "burn_in": schedule.burn_in,
         "iterations": schedule.iterations,
         "thinning": schedule.thinning,
         "prediction_draws": len(inference.sample.parameters),
         "missing_site_days": missing_cells(monitors) if is_panel(monitors) else None,
-        "priors": _stated(plan.priors),
+        "priors": _stated(choices.priors),
         "parameters": parameters,
         "coefficients": coefficients,
         "r_hat": max(row["r_hat"] for _, row in rows),
@@ -123,19 +121,14 @@ def described(inference: Inference, plan: Plan, encoding: Encoding) -> Fit:
             f"least effective sample size {details['ess']:,.0f}, and DIC {found.dic:,.1f}. The covariance "
             "shown is at the posterior medians."
         )
-    warnings = [poor] if (poor := _poor_mixing(rows, plan)) else []
-    if explained_share(posterior) < 0.01:
-        warnings.append(
-            "The readings show almost no correlation in space or time, as with white noise. The priors, not "
-            "the data, divide their variance between the field and the noise."
-        )
+    poor = _poor_mixing(rows, choices)
     return Fit(
-        posterior,
-        np.arange(len(posterior.coefficients)),
-        inference.log_likelihood,
-        poor is None,
-        at_bounds=_at_limits(plan.priors, parameters),
+        posterior=posterior,
+        kept=np.arange(posterior.data.width),
+        log_likelihood=inference.log_likelihood,
+        converged=poor is None,
+        at_bounds=_at_limits(choices.priors, parameters),
         notes=(note,),
-        warnings=tuple(warnings),
+        warnings=(poor,) if poor else (),
         details=details,
     )

@@ -1,38 +1,20 @@
-"""The preset `variogram`: its options as a plan, its model file, and its summary."""
+"""The preset `variogram`: its options as the engine's choices, and its words."""
 
-import math
 from dataclasses import replace
 
-import numpy as np
-from pydantic import Field
-
 from app.errors import InputError
-from app.models.effects import shares_of
-from app.models.encoding import Encoding
 from app.models.options.variogram import GivenVariogram, VariogramOptions
 from app.models.presets.contract import Preset, Problem
-from app.models.spec import ModelSpec
-from app.models.stored import Stored, damaged, require
-from app.models.summary import CovarianceSummary, ModelSummary, PartSummary
+from app.models.spec import FIELD_KEYS, ModelSpec
+from app.models.summary import ModelSummary
 from app.tables.options import Layout
-from engine.geometry.plane import Plane
-from engine.posterior import Fit, Posterior
+from engine.estimate.fit import Fit
+from engine.estimate.variogram.empirical import Classes
+from engine.estimate.variogram.families import AXES, PARAMETERS, Variogram
+from engine.posterior import Posterior
+from engine.predict.rules import Strongest
+from engine.presets.variogram import VariogramChoices, fit_variogram
 from engine.types import Progress
-from engine.variogram.empirical import Classes
-from engine.variogram.estimation import Plan, fit_variogram
-from engine.variogram.families import AXES, PARAMETERS, Piece, Variogram
-from engine.variogram.kriging import MOST_NEIGHBORS, Kriging
-
-_NAMES = {
-    (0, 1): "time",
-    (0, 2): "time_nugget",
-    (1, 0): "space",
-    (1, 1): "space_time",
-    (1, 2): "space_each_time",
-    (2, 0): "space_nugget",
-    (2, 1): "time_each_place",
-}
-
 
 _KRIGINGS = {
     "simple": "simple kriging",
@@ -43,14 +25,8 @@ _KRIGINGS = {
 }
 
 
-class _Description(GivenVariogram):
-    neighbors: int | None = Field(ge=1, le=MOST_NEIGHBORS)
-    drift: int = Field(ge=0)
-    coordinates: bool
-
-
-def _variogram(given: GivenVariogram) -> Variogram:
-    """A nugget that is left out is zero."""
+def given_variogram(given: GivenVariogram) -> Variogram:
+    """The variogram, once checked. A nugget that is left out is zero."""
     family, names = given.family, PARAMETERS[given.family]
     values = {name: given.parameters.get(name, 0.0 if "nugget" in name else -1.0) for name in names}
     if min(values.values()) < 0 or given.parameters.keys() - names:
@@ -64,7 +40,8 @@ def _variogram(given: GivenVariogram) -> Variogram:
             raise InputError(f"The variogram's '{name}' must be between 0 and 1.")
     shapes = {str(axis): shape for axis, shape in given.shapes.items()}
     variogram = Variogram(family, {axis: shapes.get(axis, "exponential") for axis in AXES[family]}, values)
-    if not (variogram.sill > 1e-110 and variogram.sill + variogram.noise < 1e115):
+    sill = variogram.covariance.variance
+    if not (sill > 1e-110 and sill + variogram.noise < 1e115):
         raise InputError("The variogram needs a sill above zero, and of a size that readings can have.")
     return variogram
 
@@ -72,7 +49,7 @@ def _variogram(given: GivenVariogram) -> Variogram:
 def _check(spec: ModelSpec, layout: Layout) -> None:
     options = spec.variogram
     if options.given:
-        _variogram(options.given)
+        given_variogram(options.given)
     if spec.covariance != "exponential":
         raise InputError("The preset 'variogram' has no 'covariance'. Choose 'variogram.shapes' instead.")
     if _has_no_trend(options) and (spec.covariates or spec.always or spec.calendar or spec.layers):
@@ -93,16 +70,17 @@ def _fit(problem: Problem, progress: Progress) -> Fit:
     )
     if options.families and "metric" not in options.families and not classes.lags:
         raise InputError("With no time lags, every family comes down to 'metric'. Use that, or name none.")
-    plan = Plan(
-        options.kriging,
-        tuple(dict.fromkeys(options.families or PARAMETERS)),
-        tuple(dict.fromkeys(options.shapes)),
-        tuple(dict.fromkeys(options.neighbors or ())),
-        options.choose_by,
-        options.mean,
-        _variogram(options.given) if options.given else None,
+    choices = VariogramChoices(
+        classes=classes,
+        kriging=options.kriging,
+        families=tuple(dict.fromkeys(options.families or PARAMETERS)),
+        shapes=tuple(dict.fromkeys(options.shapes)),
+        neighbors=tuple(dict.fromkeys(options.neighbors or ())),
+        choose_by=options.choose_by,
+        mean=options.mean,
+        given=given_variogram(options.given) if options.given else None,
     )
-    fit = fit_variogram(problem.points, problem.columns, classes, plan, problem.settings, progress)
+    fit = fit_variogram(problem.data, choices, problem.settings, progress)
     warnings = []
     if _has_no_trend(options) and problem.encoding.terms:
         warnings.append("This kind of kriging uses no covariates. To use them, choose 'residual'.")
@@ -114,59 +92,19 @@ def _fit(problem: Problem, progress: Progress) -> Fit:
     return replace(fit, warnings=tuple(warnings))
 
 
-def _restore(stored: Stored, posterior: Posterior) -> Kriging:
-    described = _Description.model_validate(stored.description)
-    try:
-        variogram = _variogram(described)
-    except InputError:
-        raise damaged("its variogram is not valid") from None
-    p = len(posterior.coefficients) + 2 * described.coordinates
-    require(described.drift <= p, "its drift has too many columns")
-    plane = None
-    if described.coordinates:
-        plane = Plane(stored.floats("plane", 3, posterior.points.shape[1] - 1, limit=1e12))
-    trend = stored.floats("coefficients", p), stored.floats("uncertainty", p, p)
-    return Kriging(variogram, described.neighbors, described.drift, plane, *trend)
+def _neighbors(posterior: Posterior) -> int | None:
+    """None where every reading is used."""
+    rule = posterior.rule
+    return rule.size if isinstance(rule, Strongest) and not rule.uses_all(len(posterior.data)) else None
 
 
-def _update(problem: Problem, old: Posterior) -> Posterior:
-    readings, kriging = problem.readings(), old.extension
-    assert isinstance(kriging, Kriging)
-    if kriging.neighbors is None and len(readings) > MOST_NEIGHBORS:
-        kriging = replace(kriging, neighbors=max(problem.spec.neighbors, 2 * kriging.drift))
-    return replace(old.given(readings), extension=kriging)
-
-
-def _part(piece: Piece, several_times: bool) -> PartSummary:
-    kinds = tuple(0 if math.isinf(size) else 1 if size else 2 for size in (piece.range_km, piece.range_days))
-    return PartSummary(
-        name="joint" if piece.joint else _NAMES[kinds[0], kinds[1]],
-        form="metric" if piece.joint else "separable",
-        smoothness=0.5,
-        shape=" times ".join(piece.shapes) or "nugget",
-        variance=piece.variance,
-        range_km=piece.range_km if kinds[0] else None,
-        range_days=piece.range_days if kinds[1] and several_times else None,
-    )
-
-
-def _describe(summary: ModelSummary, posterior: Posterior, kept: Encoding) -> ModelSummary:
-    kriging = posterior.extension
-    assert isinstance(kriging, Kriging)
-    parts = [_part(piece, bool(np.ptp(posterior.points[:, -1]))) for piece in kriging.variogram.pieces]
-    trend = float(np.var(kriging.columns(posterior.points, posterior.design) @ kriging.coefficients))
-    variances = {
-        "trend": trend,
-        **{part.name: part.variance for part in parts},
-        "noise": kriging.variogram.noise,
-    }
-    return summary.model_copy(
-        update={
-            "details": summary.details | {"neighbors": kriging.neighbors},
-            "covariance": CovarianceSummary(parts=parts, nugget=kriging.variogram.noise),
-            "variance_shares": shares_of(variances),
-        }
-    )
+def _unused(spec: ModelSpec, posterior: Posterior) -> set[str]:
+    unused = set(FIELD_KEYS)
+    if spec.variogram.neighbors or _neighbors(posterior) is None:
+        unused.add("neighbors")
+    if _has_no_trend(spec.variogram):
+        unused |= {"penalty", "lambda_rule", "seed"}
+    return unused
 
 
 def _method(summary: ModelSummary, spec: ModelSpec) -> str:
@@ -183,13 +121,12 @@ def _method(summary: ModelSummary, spec: ModelSpec) -> str:
 
 
 PRESET = Preset(
-    _fit,
-    _method,
-    _restore,
-    _check,
+    fit=_fit,
+    method=_method,
+    unused=_unused,
+    check=_check,
     memory=lambda rows, sites, spec: 100_000_000 + 1500 * rows,
-    describe=_describe,
-    update=_update,
+    details=lambda posterior, encoding: {"neighbors": _neighbors(posterior)},
     usual_penalty="a lasso penalty",
     plain=False,
 )

@@ -1,0 +1,1 @@
+"""The model file, and the file of a model's posterior draws."""

@@ -1,0 +1,231 @@
+"""Checks a posterior from a file. Kernels do not check their indices, so every shape and range is checked here."""
+
+import math
+
+import numpy as np
+
+from app.models.file.arrays import require
+from app.models.fit.candidates import MOST_LEVELS
+from engine.data import Data
+from engine.estimate.mcmc.priors import IN_MODEL
+from engine.model.curves import Harmonics
+from engine.model.model import Model
+from engine.model.site_fields import SiteField
+from engine.model.trend import VAGUE, Trend
+from engine.neighbors.knots import MOST_ANCHORS
+from engine.neighbors.monitors import Monitors
+from engine.posterior import Posterior
+from engine.predict.mixture import Sample
+from engine.predict.rules import (
+    ALL_UP_TO,
+    AllReadings,
+    AlongTracks,
+    Informative,
+    Nearest,
+    SameTime,
+    Strongest,
+)
+from engine.solvers.exact import EXACT_LIMIT
+from engine.solvers.panel import MOST_AT_ONCE, MOST_UNKNOWNS
+from engine.types import Floats, Ints
+
+_MOST_PARTS, _MOST_TRAITS, _MOST_CURVES, _MOST_NEIGHBORS = 16, 2100, 8, 400
+_RANGES = {
+    "variance": (1e-300, 1e120),
+    "km": (1e-20, 1e15),
+    "days": (1e-30, 1e30),
+    "interaction": (0, 1),
+    "ratio": (1e-9, 1e9),
+}
+
+
+def check_posterior(posterior: Posterior, *, dimensions: int, width: int) -> None:
+    """`dimensions` are those of a point, and `width` is the count of the design's columns."""
+    model, data = posterior.model, posterior.data
+    _check_data(data, dimensions, width, kinds=len(model.observation.nuggets))
+    require(posterior.monitors.has_no_repeats, "it has two readings at one place and time")
+    _check_values(model)
+    require(
+        model.field.traits <= _MOST_TRAITS and (model.traits is None) == (model.field.traits == 0),
+        "its traits do not fit",
+    )
+    if model.traits is not None:
+        _shaped(model.traits, "traits", width, model.field.traits, limit=1e6)
+    require(model.period_days is None or 1e-3 <= model.period_days <= 3660, "its period is out of range")
+    coefficients = _check_trend(model.trend, dimensions, width)
+    for site_field in model.site_fields:
+        _check_site_field(site_field, model.trend, posterior.monitors, width)
+    of_sites = sum(site_field.width for site_field in model.site_fields)
+    require(
+        of_sites <= MOST_UNKNOWNS and len(model.site_fields) <= 2 * _MOST_CURVES,
+        "its site fields are too large",
+    )
+    _shaped(posterior.unknowns.mean, "mean", coefficients + of_sites)
+    _shaped(posterior.unknowns.covariance, "covariance", coefficients + of_sites, coefficients + of_sites)
+    require(_rule_suits(posterior, coefficients), "its parts do not fit its predictor")
+    if posterior.sample is not None:
+        _check_sample(posterior, posterior.sample, coefficients)
+    for site_field in model.site_fields:
+        require(
+            np.isfinite(site_field.factor).all() and np.isfinite(site_field.pinned.factor).all(),
+            "a covariance is singular",
+        )
+
+
+def _shaped(array: np.ndarray, name: str, *shape: int, limit: float = 1e120) -> None:
+    require(array.shape == shape, f"'{name}' has the wrong shape")
+    require(limit == 1e120 or np.all(np.abs(array) < limit), f"'{name}' has values out of range")
+
+
+def _indices(array: Ints, name: str, count: int, *, below: int, least: int = 0) -> None:
+    _shaped(array, name, count)
+    require(np.all((least <= array) & (array < below)), f"'{name}' has indices out of range")
+
+
+def _places(array: Floats, name: str, dimensions: int, *, most: int) -> None:
+    require(array.ndim == 2 and 1 <= len(array) <= most, f"'{name}' has the wrong shape")
+    _shaped(array, name, len(array), dimensions, limit=1e12)
+    require(not array[:, -1].any(), f"'{name}' has a time")
+
+
+def _check_data(data: Data, dimensions: int, width: int, *, kinds: int) -> None:
+    n, replicates = data.value.size, data.replicates
+    require(n > 0 and data.traits == 0, "it has no readings")
+    _shaped(data.points, "points", n, dimensions, limit=1e12)
+    require(np.abs(data.points[:, -1]).max() < 3e6, "its times are out of range")
+    _shaped(data.value, "value", n)
+    _shaped(data.canonical_design, "design", n, width, limit=1e12)
+    _shaped(data.extra, "extra", n)
+    require(data.extra.min() >= 0, "a noise variance is not positive")
+    require(np.array_equal(data.position, np.arange(n)), "its readings are out of order")
+    _indices(data.count, "count", n, least=1, below=2**31)
+    _indices(data.kind, "kind", n, below=kinds)
+    _indices(data.flags, "flags", n, below=2**16)
+    _indices(replicates.reading, "replicates", replicates.reading.size, below=n)
+    _shaped(replicates.deviations, "replicates", replicates.reading.size, 1 + width)
+    _shaped(replicates.informative, "replicates", replicates.reading.size)
+
+
+def _check_values(model: Model) -> None:
+    for covariance in (model.field, *(site_field.covariance for site_field in model.site_fields)):
+        require(len(covariance.parts) <= _MOST_PARTS, "it has too many parts")
+        require(all(part.variance > 0 for part in covariance.parts), "a variance is not positive")
+        require(
+            np.all((covariance.table > -1e120) & (covariance.table < 1e120)), "a parameter is out of range"
+        )
+        for part in covariance.parts:
+            require(
+                min(part.range_km, part.range_days, part.interaction, part.km_per_trait) >= 0,
+                "a range is negative",
+            )
+    for parameter in model.parameters:
+        low, high = _RANGES[parameter.quantity]
+        require(low <= parameter.value <= high, f"'{parameter.name}' is out of range")
+
+
+def _check_trend(trend: Trend, dimensions: int, width: int) -> int:
+    """Returns the count of its coefficients."""
+    if trend.components is not None:
+        require(
+            trend.components.ndim == 2 and 1 <= trend.components.shape[1] <= width,
+            "its components do not fit",
+        )
+        _shaped(trend.components, "components", width, trend.components.shape[1], limit=1e6)
+    if trend.plane:
+        _shaped(trend.plane.matrix, "plane", 3, dimensions - 1, limit=1e12)
+    if isinstance(curves := trend.curves, Harmonics):
+        require(len(curves.periods) <= 2 and set(curves.periods) <= {12, 24}, "a harmonic is unknown")
+        _shaped(curves.centers, "centers", 2 * len(curves.periods), limit=2)
+    elif curves:
+        require(curves.values.ndim == 2 and curves.count <= _MOST_CURVES, "its basis has the wrong shape")
+        _shaped(curves.times, "times", len(curves.values), limit=3e6)
+        _shaped(curves.values, "basis", *curves.values.shape, limit=1e16)
+        require(
+            (np.diff(curves.times) > 0).all() and len(curves.times) > (curves.count > 0),
+            "its basis is not in time order",
+        )
+    products = trend.products_for(width)
+    count = products.input_of.size
+    require(count > 0, "its trend is empty")
+    _indices(products.input_of, "inputs", count, below=trend.count_inputs(width))
+    _indices(products.curve_of, "curves", count, below=1 + (curves.count if curves else 0))
+    if trend.ridge:
+        _indices(trend.ridge.group_of, "groups", count, least=VAGUE, below=len(trend.ridge.variances))
+    return count
+
+
+def _check_site_field(site_field: SiteField, trend: Trend, monitors: Monitors, width: int) -> None:
+    covariance, dimensions = site_field.covariance, monitors.points.shape[1]
+    require(covariance.never_changes and not covariance.traits, "its site field has no covariance")
+    require(0 <= site_field.reach_km < math.inf, "its site field's reach is out of range")
+    _places(site_field.knots, "knots", dimensions, most=MOST_UNKNOWNS)
+    if site_field.anchors is not None:
+        _places(site_field.anchors, "anchors", dimensions, most=MOST_ANCHORS)
+    if spline := site_field.spline:
+        require(
+            spline.mixing.ndim == 2 and site_field.width > 0 and site_field.anchors is None,
+            "its spline does not fit",
+        )
+        _shaped(spline.mixing, "spline", len(site_field.knots), site_field.width)
+        _shaped(spline.plane.matrix, "plane", 3, dimensions - 1, limit=1e12)
+    curves = trend.curves.count if trend.curves else 0
+    require(
+        0 <= site_field.curve <= curves and 0 <= site_field.input < trend.count_inputs(width),
+        "a loading is unknown",
+    )
+
+
+def _rule_suits(posterior: Posterior, coefficients: int) -> bool:
+    model, rule, monitors = posterior.model, posterior.rule, posterior.monitors
+    parts, bare = model.field.parts, not model.site_fields
+    if model.field.never_changes and not bare:
+        return False
+    if isinstance(rule, Strongest):
+        return (
+            bool(parts)
+            and bare
+            and model.traits is None
+            and 1 <= rule.size <= 5 * ALL_UP_TO
+            and 0 <= rule.drift <= coefficients
+        )
+    if isinstance(rule, SameTime):
+        in_order = (np.diff(monitors.time_of) >= 0).all() and np.bincount(
+            monitors.time_of
+        ).max() <= MOST_AT_ONCE
+        return bool(in_order) and len(parts) == 1 and parts[0].range_days == 0 and model.traits is None
+    if not all(part.range_km < math.inf and part.range_days > 0 for part in parts):
+        return False
+    if isinstance(rule, AllReadings):
+        return len(posterior.data) <= EXACT_LIMIT
+    single = bare and len(parts) == 1 and parts[0].range_km > 0
+    if isinstance(rule, AlongTracks):
+        suits = (
+            (single or not model.has_field)
+            and 0 <= rule.dense < rule.levels <= MOST_LEVELS
+            and rule.horizon_days is None
+        )
+    else:
+        suits = single or (isinstance(rule, Nearest) and not rule.rf_full)
+    return suits and 1 <= rule.size <= _MOST_NEIGHBORS
+
+
+def _check_sample(posterior: Posterior, sample: Sample, coefficients: int) -> None:
+    model, k = posterior.model, len(IN_MODEL)
+    require(sample.names == IN_MODEL == tuple(model.values), "its covariance does not fit its draws")
+    require(
+        isinstance(posterior.rule, Informative) and model.field.has_long_memory,
+        "its draws do not fit its predictor",
+    )
+    count = sample.parameters.size // k
+    require(1 <= count <= 256 and sample.trace.ndim == 3, "its chains have the wrong shape")
+    chains, kept, columns = sample.trace.shape
+    require(
+        1 <= chains <= 16 and kept >= 4 and columns in (k, k + posterior.data.width),
+        "its chains have the wrong shape",
+    )
+    _shaped(sample.parameters, "parameters", count, k)
+    _shaped(sample.coefficients, "coefficients", count, coefficients)
+    _shaped(sample.uncertainty, "uncertainty", count, coefficients, coefficients)
+    low, high = np.array([_RANGES[parameter.quantity] for parameter in model.parameters]).T
+    for draws in (sample.parameters, sample.trace[..., :k]):
+        require(np.all((low < draws) & (draws <= high)), "a draw of its parameters is out of range")

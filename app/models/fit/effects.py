@@ -1,0 +1,99 @@
+"""A fitted model's terms on the user's scale: each covariate's effect, the parts, and their shares of variance."""
+
+import math
+from dataclasses import asdict
+
+import numpy as np
+
+from app.models.encoding import Encoding
+from app.models.summary import CovarianceSummary, Effect, PartSummary
+from engine.model.curves import Harmonics, Seasons
+from engine.model.transform import Transform
+from engine.posterior import Posterior
+from engine.types import Floats
+
+
+def effects_of(posterior: Posterior, encoding: Encoding, transform: Transform) -> list[Effect]:
+    """Under seasonal curves, a covariate has an effect on each. Under harmonics it has its daily average."""
+    trend, data, coefficients = posterior.model.trend, posterior.data, posterior.trend
+    spreads = [1.0, *trend.curves.spread] if isinstance(trend.curves, Seasons) else [1.0]
+    curves = trend.curves_at(data.points[:, -1])
+    to_effects = [trend.to_effects(data.width, curve) for curve in range(len(spreads))]
+    used = [np.flatnonzero(matrix.any(axis=1)) for matrix in to_effects]
+    columns = (
+        [data.design[:, own] * curves[:, curve, None] for curve, own in enumerate(used)]
+        if len(used) > 1
+        else [data.design]
+    )
+    inflation = iter(_inflation_factors(np.hstack(columns) if len(columns) > 1 else columns[0]).tolist())
+    effects = []
+    for curve, matrix in enumerate(to_effects):
+        errors = np.sqrt(np.maximum((matrix @ coefficients.covariance * matrix).sum(axis=1), 0))
+        per_sd = matrix @ coefficients.mean
+        for column in used[curve] if len(used) > 1 else range(data.width):
+            vif = next(inflation)
+            if column == 0:
+                continue
+            term, standardized = encoding.terms[column - 1], per_sd[column] * spreads[curve]
+            effects.append(
+                Effect(
+                    name=f"{term.name} * basis_{curve}" if curve else term.name,
+                    coefficient=per_sd[column] / term.scale,
+                    standard_error=errors[column] / term.scale,
+                    standardized=standardized,
+                    percent_per_sd=100 * math.expm1(min(standardized, 100))
+                    if transform.name == "log"
+                    else None,
+                    vif=vif,
+                )
+            )
+    return effects
+
+
+def intercept_of(posterior: Posterior, encoding: Encoding, curve: int = 0) -> float:
+    """A curve's coefficient where every covariate is zero."""
+    at_zero = np.array([1.0, *(-term.center / term.scale for term in encoding.terms)])
+    return float(at_zero @ posterior.model.trend.to_effects(len(at_zero), curve) @ posterior.trend.mean)
+
+
+def _inflation_factors(columns: Floats) -> Floats:
+    """How many times its correlation with the others multiplies the variance of each column's coefficient."""
+    sums = columns.sum(axis=0)
+    gram = columns.T @ columns - np.outer(sums, sums) / len(columns)
+    # The intercept has nothing left once it is centered.
+    gram[0], gram[:, 0] = 0.0, 0.0
+    spread = np.sqrt(np.maximum(np.diag(gram), 1e-300))
+    return np.diag(np.linalg.inv(gram / np.outer(spread, spread) + 1e-10 * np.eye(len(gram))))
+
+
+def covariance_of(posterior: Posterior) -> CovarianceSummary:
+    several_times = len(posterior.monitors.times) > 1
+    parts = [
+        PartSummary(
+            **asdict(part)
+            | {
+                "range_km": part.range_km if math.isfinite(part.range_km) else None,
+                "range_days": part.range_days if several_times and math.isfinite(part.range_days) else None,
+            }
+        )
+        for part in posterior.model.describe()
+    ]
+    return CovarianceSummary(parts=parts, nugget=posterior.model.observation.usual(posterior.data))
+
+
+def variance_shares(posterior: Posterior) -> dict[str, float]:
+    """Of the trend, each part, any daily cycle, and the noise."""
+    model, data, coefficients = posterior.model, posterior.data, posterior.trend.mean
+    columns = model.trend.columns(data.points, data.design)
+    in_cycle = (model.trend.products_for(data.width).curve_of > 0) & isinstance(model.trend.curves, Harmonics)
+    variances = {"trend": float(np.var(columns @ (coefficients * ~in_cycle)))}
+    variances |= {part.name: part.variance for part in model.describe()}
+    for site_field, loadings in zip(
+        model.site_fields, model.loadings(data.points, data.design).T, strict=True
+    ):
+        for part in site_field.covariance.parts:
+            variances[part.name] *= float(np.mean(loadings**2))
+    if in_cycle.any():
+        variances["daily_cycle"] = float(np.var(columns @ (coefficients * in_cycle)))
+    variances["noise"] = model.observation.usual(data)
+    return {name: variance / sum(variances.values()) for name, variance in variances.items()}

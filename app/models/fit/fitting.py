@@ -1,0 +1,205 @@
+"""Fits a model: readings and a spec in, a model with its summary out."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from app.errors import InputError
+from app.layers.recipe import Recipe
+from app.models.encoding import Encoding
+from app.models.engine_work import engine_work
+from app.models.extent import points_of
+from app.models.fit.candidates import MOST_TERMS, Candidates, check_names, choose
+from app.models.fit.describing import Fitted, monitors_of, summarize
+from app.models.model import FittedModel
+from app.models.ordering import in_canonical_order
+from app.models.presets import preset_of, unused_keys
+from app.models.presets.contract import Checkpoint, Problem
+from app.models.spec import ModelSpec
+from app.tables.options import Layout
+from app.tables.rows import Observations
+from engine.data import Data, canonical_order
+from engine.estimate.fit import Settings
+from engine.estimate.screening import Suspects, screen
+from engine.model.transform import Transform
+from engine.posterior import Posterior
+from engine.presets.scale import choose_transform
+from engine.types import Floats, Progress, silent, span
+
+FEWEST_READINGS = 10
+
+
+def check_spec(spec: ModelSpec, layout: Layout, recipe: Recipe | None = None) -> None:
+    """Refuse what can be seen to be wrong without the rows. Names of layers' covariates need the recipe."""
+    if spec.calendar and not layout.has_time:
+        raise InputError("'calendar' needs a time column, and these readings have none.")
+    if recipe and (twice := [name for name in recipe.names if name in layout.covariates]):
+        raise InputError(
+            f"'{twice[0]}' is both a column and a layer's covariate. Give the layer another 'name'."
+        )
+    preset_of(spec).check(spec, layout)
+    if recipe or not spec.layers:
+        check_names(spec, layout.covariates | (recipe.kinds if recipe else {}))
+
+
+def memory_needed(n_rows: int, n_sites: int, n_covariates: int, spec: ModelSpec) -> int:
+    """A generous estimate of a fit's peak, in bytes."""
+    columns = 2 + (n_covariates if spec.covariates is None else len(spec.covariates))
+    if spec.penalty == "hierarchical":
+        columns = min(columns**2, MOST_TERMS)
+    preset = preset_of(spec)
+    per_row = 400 + 64 * columns + (70 * spec.neighbors if preset.has_field else 0)
+    return 300_000_000 + n_rows * per_row + 200 * columns**2 + preset.memory(n_rows, n_sites, spec)
+
+
+def prepared(observations: Observations, spec: ModelSpec) -> Observations:
+    """The rows that the preset fits, in canonical order."""
+    observations = preset_of(spec).prepare(observations, spec)
+    order = in_canonical_order(observations.core, observations.layout)
+    return observations if order.is_sorted() else observations.take(order)
+
+
+def suspects_among(points: Floats, value: Floats, design: Floats, spec: ModelSpec) -> Suspects:
+    """None, unless the preset screens its readings and the spec lets it."""
+    return (
+        screen(points, value, design)
+        if preset_of(spec).screens and spec.screen
+        else Suspects.none(len(value))
+    )
+
+
+def fit_model(
+    observations: Observations,
+    spec: ModelSpec,
+    progress: Progress = silent,
+    recipe: Recipe | None = None,
+    like: FittedModel | None = None,
+    checkpoint: Checkpoint | None = None,
+    start: Posterior | None = None,
+) -> FittedModel:
+    """The model that a spec asks for, fitted to some readings.
+
+    With `like`, that model's transform and covariance are kept, and only the trend is fitted. With `start`,
+    the estimation begins at that earlier fit's parameters.
+    """
+    recipe, preset = recipe or Recipe(), preset_of(spec)
+    if spec.layers and not recipe:
+        raise InputError("The spec names layers, but they were not loaded.")
+    check_spec(spec, observations.layout, recipe)
+    observations = preset.prepare(observations, spec)
+    layout = observations.layout
+    _check_readings(observations.core, spec)
+    computed = recipe.compute(observations.core, layout, span(progress, 0.0, 0.03))
+    covariates = pl.DataFrame([*observations.covariates, *computed.covariates])
+    given_points, given_value = points_of(observations.core, layout), observations.core["value"].to_numpy()
+    order = canonical_order(given_points, given_value)
+    core, points, value = observations.core[order], given_points[order], given_value[order]
+    progress(0.03, "Encoding covariates")
+    with engine_work():
+        candidates = Candidates(Encoding(terms=[], levels={}), {}, {})
+        if preset.has_covariates:
+            kinds = layout.covariates | recipe.kinds
+            candidates = choose(
+                covariates, kinds, spec, time=given_points[:, -1], value=given_value, order=order
+            )
+        design = candidates.encoding.design(covariates, given_points[:, -1], order).matrix
+        settings = _settings(spec, candidates.encoding, known=like.posterior if like else None, start=start)
+        transform, notes = (
+            (like.transform, []) if like else _transform(points, value, design, spec, settings, progress)
+        )
+        value = transform.forward(value)
+        if np.ptp(value) == 0:
+            raise InputError(f"Under the transform '{transform.name}' all readings are equal. Use 'none'.")
+        progress(0.1, "Preparing the readings")
+        suspects = suspects_among(points, value, design, spec)
+        data = Data.merged(points, value, design, extra=suspects.extra, flags=suspects.flags)
+        del design
+        if spec.penalty == "hierarchical":
+            settings = replace(settings, groups=candidates.encoding.groups).by_sites(data)
+        problem = Problem(
+            spec=spec,
+            layout=layout,
+            data=data,
+            encoding=candidates.encoding,
+            settings=settings,
+            points=given_points,
+            covariates=covariates,
+            checkpoint=checkpoint,
+        )
+        fit = preset.fit(problem, span(progress, 0.12, 0.98))
+        unused = [_unused_warning(key, spec) for key in unused_keys(spec, fit.posterior)]
+        fit = replace(fit, notes=(*notes, *fit.notes), warnings=(*unused, *computed.warnings, *fit.warnings))
+        kept = candidates.encoding.only(fit.kept[1:] - 1)
+        recipe = recipe.only(kept.sources)
+        fitted = Fitted(
+            core=core,
+            layout=layout,
+            spec=spec,
+            transform=transform,
+            candidates=candidates,
+            suspects=suspects,
+            fit=fit,
+        )
+        summary = summarize(fitted, kept, needs=[name for name in kept.sources if name not in recipe.names])
+    return FittedModel(
+        spec=spec,
+        layout=layout,
+        transform=transform,
+        encoding=kept,
+        recipe=recipe,
+        posterior=fit.posterior,
+        summary=summary,
+        monitors=monitors_of(core),
+    )
+
+
+def _settings(
+    spec: ModelSpec, encoding: Encoding, *, known: Posterior | None, start: Posterior | None
+) -> Settings:
+    return Settings(
+        unpenalized=np.array([True, *(term.source in spec.always for term in encoding.terms)]),
+        penalty=spec.penalty,
+        lambda_rule=spec.lambda_rule,
+        part=spec.part,
+        neighbors=spec.neighbors,
+        seed=spec.seed,
+        screen=spec.screen,
+        known=known,
+        start=start,
+    )
+
+
+def _unused_warning(key: str, spec: ModelSpec) -> str:
+    return f"The option '{key}' has no effect on this fit of the preset '{spec.preset}'. Leave it out."
+
+
+def _check_readings(core: pl.DataFrame, spec: ModelSpec) -> None:
+    value = core["value"].to_numpy()
+    if core.height < FEWEST_READINGS:
+        raise InputError(f"A fit needs at least {FEWEST_READINGS} readings, and there are {core.height}.")
+    if core.select("x", "y").n_unique() < 2:
+        raise InputError(
+            "All readings are from one site, which says nothing of other places. Add more monitors."
+        )
+    if np.abs(value).max() > 1e50:
+        raise InputError("Some readings are beyond 1e50. Declare such codes in the reading option 'missing'.")
+    if np.ptp(value) <= max(1e-12 * np.abs(value).max(), 1e-50):
+        raise InputError(
+            f"The readings are constant, all {value[0]:g}. Check that the right column is the value."
+        )
+    if spec.transform in ("log", "sqrt") and np.median(value) <= 0:
+        raise InputError(
+            f"Half or more of the readings are zero or negative, which the transform '{spec.transform}' "
+            "cannot model. Use the transform 'none'."
+        )
+
+
+def _transform(
+    points: Floats, value: Floats, design: Floats, spec: ModelSpec, settings: Settings, progress: Progress
+) -> tuple[Transform, list[str]]:
+    if spec.transform != "auto":
+        return Transform.for_values(spec.transform, value), []
+    progress(0.05, "Choosing the transform")
+    transform, note = choose_transform(points, value, design, settings)
+    return transform, [note]

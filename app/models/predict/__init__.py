@@ -1,0 +1,1 @@
+"""A model and targets become predictions, averages and exposures."""

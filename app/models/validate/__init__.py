@@ -1,0 +1,1 @@
+"""Cross-validation, and other checks of a model against readings."""

@@ -1,0 +1,122 @@
+"""Which readings each fold of a validation holds out, and which it may learn from."""
+
+from dataclasses import dataclass
+from typing import get_args
+
+import numpy as np
+import polars as pl
+
+from app.errors import InputError
+from app.models.extent import points_of
+from app.models.presets import preset_of
+from app.models.spec import ModelSpec, PresetName, ValidationSpec
+from app.tables.options import Layout
+from engine.neighbors.lagged import MINUTE, SLACK
+from engine.places import distinct
+from engine.types import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Folds:
+    fold_of: Ints
+    """The fold that holds each reading out, or -1."""
+    count: int
+    time: Floats
+    origins: Floats | None = None
+    """For forecasts: the first time that each fold may not see."""
+    window_days: float | None = None
+
+    def training(self, fold: int) -> Bools:
+        if self.origins is None:
+            return self.fold_of != fold
+        origin = self.origins[fold]
+        return (self.time < origin) & (self.time >= origin - (self.window_days or np.inf) - SLACK)
+
+
+def horizons_of(time: Floats, spec: ValidationSpec) -> list[float]:
+    """In minutes. For readings that are far apart or few, the default is 1, 3 and 6 steps."""
+    if spec.horizon_minutes:
+        return list(dict.fromkeys(spec.horizon_minutes))
+    step, longest = round(float(np.median(np.diff(np.unique(time)))) / MINUTE, 6), np.ptp(time) / MINUTE / 8
+    usual = [minutes for minutes in (5.0, 15.0, 60.0) if step <= 5 and minutes <= longest]
+    return usual or [count * step for count in (1, 3, 6) if count == 1 or count * step <= longest]
+
+
+def make_folds(core: pl.DataFrame, layout: Layout, spec: ValidationSpec) -> Folds:
+    """`core` is in canonical order."""
+    points, random = points_of(core, layout), np.random.default_rng(spec.seed)
+    time = points[:, -1]
+    if spec.horizon_minutes and spec.scheme != "horizon":
+        raise InputError("'horizon_minutes' is for the scheme 'horizon'. Choose it, or leave the key out.")
+    if spec.window_days and spec.scheme not in ("forecast", "horizon"):
+        raise InputError("'window_days' is for the schemes 'forecast' and 'horizon'. Leave it out.")
+    if any(one.mobile.snap_to not in (None, spec.mobile.snap_to) for one in spec.candidates):
+        raise InputError("Compared specs share the first one's snapping. Leave 'snap_to' out of 'compare'.")
+    if spec.scheme == "vehicle":
+        return _by_vehicle(core, time, spec.folds, random)
+    if spec.scheme == "random":
+        count = min(spec.folds, len(time))
+        return Folds(random.permutation(len(time)) % count, count, time)
+    if spec.scheme in ("site", "spatial_block"):
+        first, site = distinct(core.select("x", "y").to_numpy())
+        count = min(spec.folds, len(first))
+        if len(first) - -(-len(first) // count) < 2:
+            raise InputError(
+                f"Each fold must leave two of the {len(first)} sites to learn from. Use more folds or sites."
+            )
+        if spec.scheme == "site":
+            return Folds((random.permutation(len(first)) % count)[site], count, time)
+        return Folds(_blocks(points[first, :-1], count)[site], count, time)
+    times, step = np.unique(time, return_inverse=True)
+    if len(times) < 4:
+        raise InputError(f"The scheme '{spec.scheme}' needs readings at four or more times. Use 'site'.")
+    if spec.scheme == "time_block":
+        count = min(spec.folds, len(times))
+        return Folds(step * count // len(times), count, time)
+    origins = times[
+        np.unique(np.linspace(len(times) // 2, len(times), spec.folds, endpoint=False).astype(int))
+    ]
+    fold_of = np.searchsorted(origins, time, side="right") - 1
+    if spec.scheme == "horizon":
+        origins = origins - _longest_horizon(time, spec) * MINUTE + 2 * SLACK
+    else:
+        fold_of[time >= origins[fold_of] + spec.horizon_days] = -1
+    return Folds(fold_of, len(origins), time, origins, spec.window_days)
+
+
+def _longest_horizon(time: Floats, spec: ValidationSpec) -> float:
+    """A fold is fitted to readings at least this much older than any that it forecasts."""
+    if others := [one.preset for one in spec.candidates if not preset_of(one).by_horizon]:
+        able = [name for name in get_args(PresetName) if preset_of(ModelSpec(preset=name)).by_horizon]
+        raise InputError(
+            f"The scheme 'horizon' is for the presets {', '.join(able)}. For '{others[0]}', use 'forecast'."
+        )
+    longest = max(horizons_of(time, spec))
+    if longest * MINUTE >= np.ptp(time) / 2:
+        raise InputError(
+            f"A horizon of {longest:g} minutes needs a record over twice as long, and this one has "
+            f"{np.ptp(time) / MINUTE:.3g}. Lower 'horizon_minutes'."
+        )
+    return longest
+
+
+def _by_vehicle(core: pl.DataFrame, time: Floats, most: int, random: np.random.Generator) -> Folds:
+    if "instrument" not in core.columns or core["instrument"].n_unique() < 2:
+        raise InputError(
+            "The scheme 'vehicle' needs two or more vehicles. Name their column, as in "
+            '{"columns": {"instrument": "car"}}.'
+        )
+    vehicle = core["instrument"].fill_null("").rank("dense").to_numpy().astype(np.int64) - 1
+    count = min(most, int(vehicle.max()) + 1)
+    return Folds((random.permutation(vehicle.max() + 1) % count)[vehicle], count, time)
+
+
+def _blocks(places: Floats, count: int) -> Ints:
+    """Compact regions with equally many sites, by cutting across the longest side again and again."""
+    block = np.zeros(len(places), np.int64)
+    if count > 1:
+        order = np.argsort(places[:, np.ptp(places, axis=0).argmax()], kind="stable")
+        half = count // 2
+        low, high = np.split(order, [len(places) * half // count])
+        block[low], block[high] = _blocks(places[low], half), half + _blocks(places[high], count - half)
+    return block

@@ -1,0 +1,258 @@
+"""Gathers the folds of a validation into scores, comparisons and a table of held-out predictions."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from pydantic import BaseModel, Field
+
+from app.errors import InputError
+from app.models.fit.fitting import prepared
+from app.models.ordering import site_numbers
+from app.models.spec import ModelSpec, ValidationSpec
+from app.models.times import as_instants
+from app.models.validate.horizons import HorizonScores, Refit, horizon_scores
+from app.models.validate.scores import Judged, Scores, difference, fold_transforms, judge
+from app.models.validate.type_scores import TypeScorer, TypeScores
+from app.tables.rows import Observations
+from engine.model.law import Law
+from engine.model.transform import Transform
+from engine.types import Floats, Ints
+
+_TIME_CLUSTERS = 20
+_NO_TRANSFORM = Transform("none")
+
+
+class OnBothScales(BaseModel):
+    concentration: Scores
+    model_scale: Scores | None = Field(description="Null if the folds chose different transforms.")
+
+
+class SiteScores(BaseModel):
+    """On the concentration scale."""
+
+    site_id: str
+    x: float
+    y: float
+    n: int
+    observed: float
+    predicted: float
+    rmse: float
+    bias: float
+    crps: float
+    coverage: float
+
+
+class Difference(BaseModel):
+    """This model's score less the first model's. Below zero, this one is better."""
+
+    scale: str
+    score: str
+    difference: float
+    standard_error: float | None = Field(description="Clustered by site, or by period when time is held out.")
+
+
+class ModelScores(BaseModel):
+    name: str
+    spec: ModelSpec
+    transform: str | None
+    daily: OnBothScales = Field(description="Of single readings.")
+    site_means: OnBothScales = Field(description="Of the mean of each site's readings in each fold.")
+    sites: list[SiteScores]
+    differences: list[Difference]
+    by_type: list[TypeScores] = Field([], description="The scores of the MESA Air studies, by `site_type`.")
+
+
+class ValidationReport(BaseModel):
+    scheme: str
+    folds: int
+    level: float
+    covariance_reused: bool
+    unit: str | None
+    models: list[ModelScores] = Field(description="The spec, then those in `compare`.")
+    horizons: list[HorizonScores] = Field([], description="Under `horizon`; `models` is of the first one.")
+    refits: list[Refit] = Field([], description="Under `horizon`: each fold's parameters.")
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class _Judgment:
+    """Of one model, by scale."""
+
+    rows: pl.DataFrame
+    daily: dict[str, Judged]
+    site_means: dict[str, Judged]
+    site_of_mean: Ints
+    transform: str | None
+
+
+def score(
+    observations: Observations, spec: ValidationSpec, frames: Iterable[pl.DataFrame]
+) -> tuple[ValidationReport, pl.DataFrame]:
+    readings = prepared(observations, spec)
+    by_type = TypeScorer(readings, spec)
+    core = readings.core.with_columns(site=site_numbers(readings.core))
+    folds = pl.concat(frames).sort("fold", "row")
+    # Every model is scored on the same readings.
+    unanswered = folds.filter(pl.col("mu").is_null() | ~pl.col("site_matched_sigma").is_finite())[
+        "row"
+    ].unique()
+    folds = folds.filter(~pl.col("row").is_in(unanswered.implode()))
+    if folds.is_empty():
+        raise InputError(
+            "No held-out reading could be predicted. Look for extreme values among the covariates."
+        )
+    folds = folds.hstack(core[folds["row"]])
+    names = _names(spec)
+    judgments = [_judge(folds.filter(pl.col("model") == k), spec.level) for k in range(len(names))]
+    rows = judgments[0].rows
+    cluster = rows["site"].to_numpy()
+    if spec.scheme in ("time_block", "forecast", "horizon", "vehicle"):
+        step = np.unique(rows["time"].to_numpy(), return_inverse=True)[1]
+        cluster = (
+            rows["fold"].to_numpy()
+            if spec.scheme == "forecast"
+            else step * _TIME_CLUSTERS // (step.max() + 1)
+        )
+    models = [
+        ModelScores(
+            name=name,
+            spec=candidate,
+            transform=one.transform,
+            daily=_on_both_scales(one.daily, rows["site"].to_numpy()),
+            site_means=_on_both_scales(one.site_means, one.site_of_mean),
+            sites=_by_site(one),
+            differences=[] if one is judgments[0] else _differences(judgments[0], one, cluster),
+            by_type=by_type.scores(one.rows["row"].to_numpy(), one.daily["concentration"].predicted),
+        )
+        for name, candidate, one in zip(names, spec.candidates, judgments, strict=True)
+    ]
+    horizons, refits = horizon_scores(core, observations.layout, spec, folds, names)
+    report = ValidationReport(
+        scheme=spec.scheme,
+        folds=folds["fold"].n_unique(),
+        level=spec.level,
+        covariance_reused=spec.reuse_covariance,
+        unit=observations.layout.unit,
+        models=models,
+        horizons=horizons,
+        refits=refits,
+        warnings=_warnings(spec, folds, len(unanswered)),
+    )
+    tables = (_table(name, one, observations, spec.level) for name, one in zip(names, judgments, strict=True))
+    return report, pl.concat(tables)
+
+
+def _names(spec: ValidationSpec) -> list[str]:
+    names = [candidate.name or candidate.preset for candidate in spec.candidates]
+    return [f"{name} ({k + 1})" if names.count(name) > 1 else name for k, name in enumerate(names)]
+
+
+def _joined(pieces: Sequence[Judged]) -> Judged:
+    return Judged(
+        *(np.concatenate(field) for field in zip(*(vars(piece).values() for piece in pieces), strict=True))
+    )
+
+
+def _judge(rows: pl.DataFrame, level: float) -> _Judgment:
+    daily: dict[str, list[Judged]] = {"concentration": [], "model_scale": []}
+    means: dict[str, list[Judged]] = {"concentration": [], "model_scale": []}
+    sites = []
+    for fold in rows.partition_by("fold", maintain_order=True):
+        transform, scored = fold_transforms(fold)
+        value, mu, sigma = (fold[name].to_numpy() for name in ("value", "mu", "sigma"))
+        daily["concentration"].append(judge(value, mu, sigma, scored, level))
+        daily["model_scale"].append(judge(transform.forward(value), mu, sigma, _NO_TRANSFORM, level))
+        site, first, group = np.unique(fold["site"].to_numpy(), return_index=True, return_inverse=True)
+        for scale, values, prefix, family in (
+            ("concentration", value, "site_matched_", scored),
+            ("model_scale", transform.forward(value), "site_", _NO_TRANSFORM),
+        ):
+            center, spread = (fold[prefix + name].to_numpy()[first] for name in ("mu", "sigma"))
+            means[scale].append(
+                judge(np.bincount(group, values) / np.bincount(group), center, spread, family, level)
+            )
+        sites.append(site)
+    same = rows["transform"].n_unique() == 1
+    of_rows, of_means = (
+        {scale: _joined(pieces[scale]) for scale in list(pieces)[: 1 + same]} for pieces in (daily, means)
+    )
+    return _Judgment(rows, of_rows, of_means, np.concatenate(sites), rows["transform"][0] if same else None)
+
+
+def _on_both_scales(judged: dict[str, Judged], site: Ints) -> OnBothScales:
+    return OnBothScales(**{"model_scale": None} | {scale: one.scores(site) for scale, one in judged.items()})
+
+
+def _by_site(judgment: _Judgment) -> list[SiteScores]:
+    error = pl.col("predicted") - pl.col("observed")
+    table = judgment.rows.select("site_id", "x", "y", **vars(judgment.daily["concentration"]))
+    sites = table.group_by("x", "y").agg(
+        pl.col("site_id").min(),
+        pl.col("observed", "predicted", "crps").mean(),
+        n=pl.len(),
+        rmse=(error**2).mean().sqrt(),
+        bias=error.mean(),
+        coverage=pl.col("covered").mean(),
+    )
+    # The order of a parallel sum varies, and with it the last digits.
+    sites = sites.with_columns(pl.col("observed", "predicted", "crps", "rmse", "bias").round_sig_figs(8))
+    return [SiteScores(**site) for site in sites.sort("site_id", "x", "y").iter_rows(named=True)]
+
+
+def _differences(first: _Judgment, other: _Judgment, cluster: Ints) -> list[Difference]:
+    def losses(judged: Judged) -> dict[str, Floats]:
+        return {
+            "rmse": (judged.predicted - judged.observed) ** 2,
+            "crps": judged.crps,
+            "log_score": judged.log_score,
+        }
+
+    found = []
+    for scale in first.daily if first.transform == other.transform else ["concentration"]:
+        ours, theirs = losses(first.daily[scale]), losses(other.daily[scale])
+        for name in ours:
+            change, error = difference(ours[name], theirs[name], cluster, root=name == "rmse")
+            found.append(Difference(scale=scale, score=name, difference=change, standard_error=error))
+    return found
+
+
+def _table(name: str, judgment: _Judgment, observations: Observations, level: float) -> pl.DataFrame:
+    rows, layout = judgment.rows, observations.layout
+    mu, sigma, names = rows["mu"].to_numpy(), rows["sigma"].to_numpy(), rows["transform"].to_numpy()
+    numbers = np.empty((5, rows.height))
+    for transform in map(Transform, rows["transform"].unique()):
+        some = names == transform.name
+        law = Law(transform, mu[some], sigma[some])
+        numbers[:, some] = law.mean, law.median, np.sqrt(law.variance), *law.interval(level)
+    place = {"lon": "x", "lat": "y"} if layout.geographic else {"x_km": "x", "y_km": "y"}
+    if layout.has_time:
+        stamps = as_instants(pl.col("time"))
+        rows = rows.with_columns(time=stamps.dt.date() if (rows["time"] % 1 == 0).all() else stamps)
+    table = rows.select(
+        pl.lit(name).alias("model"),
+        "fold",
+        "site_id",
+        *(pl.col(ours).alias(theirs) for theirs, ours in place.items()),
+        *["time"] * layout.has_time,
+        observed="value",
+        **dict(zip(("mean", "median", "sd", "lower", "upper"), numbers, strict=True)),
+        mu="mu",
+        sigma="sigma",
+        transform="transform",
+        status="status",
+    )
+    return table if layout.unit is None else table.with_columns(unit=pl.lit(layout.unit))
+
+
+def _warnings(spec: ValidationSpec, folds: pl.DataFrame, unanswered: int) -> list[str]:
+    cases = {
+        "Random folds leave the same monitor on both sides, which flatters the model. For homes with no "
+        "monitor, use the scheme 'site'.": spec.scheme == "random",
+        "The covariance was estimated once from all readings, the held-out ones too, which flatters the "
+        "scores a little.": spec.reuse_covariance,
+        "The fit did not converge in every fold.": not folds["converged"].all(),
+        f"{unanswered:,} readings are not scored: their site has a covariate out of range.": unanswered > 0,
+    }
+    return [warning for warning, applies in cases.items() if applies]

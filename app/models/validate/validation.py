@@ -1,0 +1,121 @@
+"""Cross-validation: fits each model on each fold's training readings, and predicts the readings held out."""
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from app.errors import InputError
+from app.layers.recipe import Recipe
+from app.models.engine_work import engine_work
+from app.models.fit.fitting import check_spec, fit_model, prepared
+from app.models.model import FittedModel
+from app.models.ordering import site_numbers
+from app.models.predict.answers import Answers
+from app.models.predict.batches import PART_ROWS
+from app.models.presets.site_types import check_type_column
+from app.models.spec import Reporting, ValidationSpec
+from app.models.validate.folds import make_folds
+from app.models.validate.horizons import forecasts
+from app.models.validate.report import ValidationReport, score
+from app.models.validate.type_scores import TypeScorer, type_column
+from app.tables.rows import Observations
+from engine.model.transform import FLOOR_SHARE
+from engine.types import Bools, Progress, silent, span
+
+__all__ = ["ValidationReport", "count_folds", "run_fold", "score", "validate"]
+
+
+def validate(
+    observations: Observations,
+    spec: ValidationSpec,
+    progress: Progress = silent,
+    recipe: Recipe | None = None,
+) -> tuple[ValidationReport, pl.DataFrame]:
+    """The report, and the held-out predictions."""
+    count = count_folds(observations, spec, recipe)
+    frames = [
+        run_fold(observations, spec, k, span(progress, k / count, (k + 1) / count), recipe)
+        for k in range(count)
+    ]
+    return score(observations, spec, frames)
+
+
+def count_folds(observations: Observations, spec: ValidationSpec, recipe: Recipe | None = None) -> int:
+    """The pieces of work: one for each model and fold, or for each model if its covariance is reused."""
+    for candidate in spec.candidates:
+        check_spec(candidate, observations.layout, recipe)
+    check_type_column(type_column(spec), observations.layout)
+    readings = prepared(observations, spec)
+    TypeScorer(readings, spec)  # which refuses unusable types now, and not after all the fits
+    folds = make_folds(readings.core, observations.layout, spec)
+    return len(spec.candidates) * (1 if spec.reuse_covariance else folds.count)
+
+
+def run_fold(
+    observations: Observations,
+    spec: ValidationSpec,
+    index: int,
+    progress: Progress = silent,
+    recipe: Recipe | None = None,
+) -> pl.DataFrame:
+    """One piece of work, as a table that only `score` reads."""
+    observations = prepared(observations, spec)
+    folds = make_folds(observations.core, observations.layout, spec)
+    number, fold = (index, 0) if spec.reuse_covariance else divmod(index, folds.count)
+    candidate, wanted, whole = spec.candidates[number], [fold], None
+    if spec.reuse_covariance:
+        wanted, whole = (
+            list(range(folds.count)),
+            fit_model(observations, candidate, span(progress, 0, 0.3), recipe),
+        )
+        progress = span(progress, 0.3, 1)
+    frames = []
+    for done, fold in enumerate(wanted):
+        step = span(progress, done / len(wanted), (done + 0.9) / len(wanted))
+        try:
+            training = observations.take(pl.Series(folds.training(fold)).arg_true())
+            model = fit_model(training, candidate, step, recipe, whole)
+        except InputError as error:
+            raise InputError(f"In fold {fold + 1} of {folds.count}: {error}") from None
+        held = folds.fold_of == fold
+        if spec.scheme == "horizon":
+            table = forecasts(model, observations, held, spec, _held_out)
+        else:
+            table = _held_out(model, observations, held)
+        frames.append(table.with_columns(model=number, fold=fold + 1))
+    return pl.concat(frames)
+
+
+def _held_out(model: FittedModel, observations: Observations, held: Bools) -> pl.DataFrame:
+    """Each reading's prediction, and beside it that of its site's mean. Whole sites go in batches."""
+    rows = pl.Series("row", np.flatnonzero(held))
+    site = site_numbers(observations.core[rows])
+    batch, frames = (np.cumsum(np.bincount(site)) // PART_ROWS)[site], []
+    for number in np.unique(batch):
+        some, group = rows.filter(batch == number), np.unique(site[batch == number], return_inverse=True)[1]
+        test = observations.take(some)
+        covariates = pl.DataFrame([test.covariates[name] for name in model.covariates])
+        with engine_work():
+            answers = Answers(model, test.core, covariates, Reporting(target="measurement"))
+            means = answers.averages(
+                sparse.csr_array((1 / np.bincount(group)[group], (group, np.arange(len(some)))))
+            )
+            frames.append(
+                answers.for_rows().select(
+                    some,
+                    "mu",
+                    "sigma",
+                    "status",
+                    site_mu=means.mu[group],
+                    site_sigma=means.sigma[group],
+                    site_matched_mu=means.law.mu[group],
+                    site_matched_sigma=means.law.sigma[group],
+                )
+            )
+    positive = [monitor.mean for monitor in model.monitors if monitor.mean > 0]
+    return pl.concat(frames).with_columns(
+        transform=pl.lit(model.transform.name),
+        floor=pl.lit(model.transform.floor, pl.Float64),
+        least=FLOOR_SHARE * float(np.median(positive or [1.0])),
+        converged=model.summary.converged,
+    )

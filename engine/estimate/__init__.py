@@ -1,0 +1,1 @@
+"""Ways to choose a model's parameters and covariates."""

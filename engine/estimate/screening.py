@@ -1,0 +1,143 @@
+"""Finds wild readings and broken monitors before a fit, by comparing each reading with other sites near it.
+
+A suspect is never dropped. It gets more noise variance, so that it weighs little. Medians do all the work, so
+suspects cannot hide each other, and an episode that neighbors share is not suspect.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from engine.compute.threads import in_chunks
+from engine.data import Data, Flag
+from engine.neighbors.nearest import nearest
+from engine.neighbors.tree import build_tree
+from engine.places import Domain, distinct
+from engine.types import Bools, Floats, Ints
+
+_NEIGHBORS = 8
+_WILD_SDS, _ERRATIC_RATIO, _STUCK_RUN = 7.0, 4.0, 14
+_RECORD, _LONG_RECORD = 5, 20
+
+
+@dataclass(frozen=True)
+class Suspects:
+    extra: Floats
+    """Noise variance to add to each row."""
+    flags: Ints
+    """For each row, a sum of `Flag`."""
+    monitors: tuple[tuple[Ints, str], ...] = ()
+    """The rows concerned, and the reason."""
+
+    @classmethod
+    def none(cls, n: int) -> "Suspects":
+        return cls(np.zeros(n), np.zeros(n, np.int64))
+
+    @property
+    def wild(self) -> Bools:
+        return self.flags & Flag.WILD > 0
+
+
+def robust_sd(deviations: Floats) -> float:
+    """An SD from the deviations' upper quartile, which survives readings so coarsely rounded that half are equal."""
+    return float(np.quantile(np.abs(deviations), 0.75)) / 1.15
+
+
+def screen(points: Floats, value: Floats, design: Floats) -> Suspects:
+    """The suspects among some rows, which are in time order and on the model's scale."""
+    site = distinct(points[:, :-1])[1]
+    counts = np.bincount(site)
+    residual = _less_trend(value, design)
+    residual -= np.where(counts >= _RECORD, _median_by(site, residual), 0)[site]
+    others = _other_sites(points, site)
+    comparable = (others >= 0).sum(axis=1) >= 2
+    if comparable.sum() < _LONG_RECORD:
+        return Suspects.none(len(value))
+    deviation, spread, shared = np.zeros((3, len(value)))
+
+    def compare(rows: slice) -> None:
+        near = np.where(others[rows] >= 0, residual[others[rows]], np.nan)
+        middle = _row_medians(near)
+        near -= middle[:, None]
+        deviation[rows] = np.where(comparable[rows], residual[rows] - middle, 0)
+        spread[rows] = 1.48 * _row_medians(np.abs(near))
+        alike = near * deviation[rows, None] > deviation[rows, None] ** 2 / 2
+        shared[rows] = alike[:, 0] | (alike.sum(axis=1) >= 2)
+
+    in_chunks(compare, len(value), 2**15)
+    usual = max(robust_sd(deviation[comparable]), 0.05 * robust_sd(value - np.median(value)))
+    if usual == 0:
+        return Suspects.none(len(value))
+    own = np.where(counts >= _LONG_RECORD, _median_by(site, np.abs(deviation)) * 1.48, 0)
+    wild = (np.abs(deviation) > _WILD_SDS * np.fmax(np.maximum(own, usual)[site], spread)) & (shared == 0)
+    # With only the square of its distance, a wild reading would still count for one SD in the variances.
+    extra = np.where(wild, 10 * deviation**2, 0.0)
+    stuck = _stuck(site, value)
+    flags = np.where(stuck, Flag.STUCK, np.where(wild, Flag.WILD, 0))
+    monitors = []
+    for erratic in np.flatnonzero(own > _ERRATIC_RATIO * usual):
+        rows = np.flatnonzero(site == erratic)
+        extra[rows] += len(rows) * own[erratic] ** 2
+        flags[rows] |= Flag.ERRATIC
+        monitors.append(
+            (rows, f"it strays {own[erratic] / usual:.0f} times as far from its neighbors as others do")
+        )
+    extra[stuck] += 1e4 * usual**2
+    for frozen in np.unique(site[stuck]):
+        rows = np.flatnonzero(stuck & (site == frozen))
+        monitors.append((rows, f"it repeats one value {_STUCK_RUN} or more times in a row"))
+    return Suspects(extra, flags, tuple(monitors))
+
+
+def with_off_level(data: Data, earlier: Data) -> Data:
+    """The readings, where each site whose level an earlier fit found to be off keeps its low weight."""
+    extra, flags = data.extra.copy(), data.flags.copy()
+    flagged = earlier.take(np.flatnonzero(earlier.flags & Flag.OFF_LEVEL))
+    first, site_of = distinct(flagged.points[:, :-1])
+    for site, place in enumerate(flagged.points[first, :-1]):
+        rows, before = (data.points[:, :-1] == place).all(axis=1), flagged.extra[site_of == site]
+        # It grows with the count of the readings, so that together they weigh as little as they did.
+        extra[rows] += before.min() * rows.sum() / len(before)
+        flags[rows] |= Flag.OFF_LEVEL
+    return replace(data, extra=extra, flags=flags)
+
+
+def _less_trend(value: Floats, design: Floats) -> Floats:
+    """The values less a light ridge fit to them, once clipped, so that a hot spot with a cause is not wild."""
+    middle = np.median(value)
+    reach = 4 * robust_sd(value - middle)
+    gram = design.T @ design + np.diag(np.r_[0.0, np.full(design.shape[1] - 1, design.shape[1])])
+    clipped = np.clip(value - middle, -reach, reach)
+    return value - middle - design @ np.linalg.solve(gram, clipped @ design)
+
+
+def _median_by(group: Ints, values: Floats) -> Floats:
+    """Each group's median; the lower of the two middle values, where its count is even."""
+    counts = np.bincount(group)
+    return values[np.lexsort((values, group))][np.cumsum(counts) - counts + (counts - 1) // 2]
+
+
+def _row_medians(values: Floats) -> Floats:
+    """Each row's median, ignoring NaN."""
+    ordered, count, rows = np.sort(values, axis=1), (~np.isnan(values)).sum(axis=1), np.arange(len(values))
+    return (ordered[rows, np.maximum(count - 1, 0) // 2] + ordered[rows, count // 2]) / 2
+
+
+def _other_sites(points: Floats, site: Ints) -> Ints:
+    """The nearest readings of other sites, nearest first; for a panel, only those of the same time."""
+    domain, times = Domain.around(points), len(np.unique(points[:, -1]))
+    panel = len(points) >= 3 * times
+    scaled = domain.scaled(points, 2.0 * times if panel else max(len(points) / 100, 1.0))
+    found = nearest(build_tree(scaled), scaled, _NEIGHBORS + 1)
+    wrong = (found < 0) | (site[found] == site[:, None]) | (panel & (points[:, -1][found] != points[:, -1:]))
+    return np.take_along_axis(np.where(wrong, -1, found), np.argsort(wrong, axis=1, kind="stable"), axis=1)
+
+
+def _stuck(site: Ints, value: Floats) -> Bools:
+    """Long runs of one value, unless it is the least of all or the network often repeats itself."""
+    order = np.argsort(site, kind="stable")
+    same = np.r_[False, (np.diff(site[order]) == 0) & (np.diff(value[order]) == 0)]
+    run = np.cumsum(~same) - 1
+    stuck = np.zeros(len(site), bool)
+    stuck[order] = (np.bincount(run)[run] >= _STUCK_RUN) & (same.mean() < 0.25)
+    return stuck & (value > value.min())

@@ -1,0 +1,1 @@
+"""The empirical variogram, and five space-time families fitted to it by weighted least squares."""

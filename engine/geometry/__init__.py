@@ -1,1 +1,0 @@
-"""Where points lie: distances, maxmin ordering and nearest neighbors."""

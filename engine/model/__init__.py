@@ -1,0 +1,1 @@
+"""The model and its terms, one file each. `model.py` has the equation."""

@@ -1,0 +1,60 @@
+"""Neighbors from a dense track: the nearest readings, and the nearest of ever thinner subsamples.
+
+At one reading a second, the 50 nearest span under a minute, and say little about the next quarter of an
+hour. Each level keeps a quarter of the one below, so a set of fixed size reaches back an hour or more.
+"""
+
+import numpy as np
+
+from engine.model.covariance import Covariance
+from engine.neighbors.nearest import in_turn, nearest
+from engine.neighbors.tree import build_tree
+from engine.types import Floats, Ints
+
+MOST_LEVELS = 5
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def scattered(n: int) -> Floats:
+    """Numbers from 0 to 1, of which any run is evenly spread, and which more readings do not change."""
+    return np.asarray(np.arange(n) * _GOLDEN % 1, float)
+
+
+def levels_for(steps: float) -> int:
+    """So many that a set reaches about so many steps in time."""
+    return int(np.clip(1 + np.ceil(np.log2(max(steps, 1) / 32) / 2), 1, MOST_LEVELS))
+
+
+def dense_levels(lag_steps: float, levels: int) -> int:
+    """How many of the first levels have their readings under about a sixteenth of the lag apart."""
+    return int(np.clip(np.round(np.log2(max(lag_steps, 1) / 16) / 2), 0, max(levels - 2, 0)))
+
+
+class Thinned:
+    """`points` are in time order. Distances are measured in the ranges of the covariance's one part.
+
+    The first `dense` levels give only a reading or two each. Theirs share the brief peaks that a lagged fit
+    takes for independent noise, so many of them would count as far more evidence than they are.
+    """
+
+    def __init__(self, points: Floats, covariance: Covariance, levels: int, dense: int = 0) -> None:
+        (part,) = covariance.parts
+        self.origin, self.dense = points[0], dense
+        self.scales = np.r_[np.full(points.shape[1] - 1, 1 / part.range_km), 1 / part.range_days]
+        self.scales[points.shape[1] - 1 - covariance.traits : -1] *= part.km_per_trait
+        chance = scattered(len(points))
+        self.members = [np.flatnonzero(chance < 0.25**level).astype(np.int32) for level in range(levels)]
+        self.trees = [build_tree(self.scaled(points[members])) for members in self.members]
+
+    def scaled(self, points: Floats) -> Floats:
+        return (points - self.origin) * self.scales
+
+    def candidates(self, queries: Floats, size: int, before: Ints | None = None) -> Ints:
+        """From each level in turn, with repeats. With `before`, only points of lower index than that."""
+        scaled, lists = self.scaled(queries), []
+        for level, (members, tree) in enumerate(zip(self.members, self.trees, strict=True)):
+            each = min(size, 2 * size // (len(self.trees) - self.dense) + 1)
+            each = 1 + size // 50 if level < self.dense else each
+            found = nearest(tree, scaled, each, None if before is None else np.searchsorted(members, before))
+            lists.append(np.where(found >= 0, members[found], -1))
+        return np.hstack([*lists[: self.dense], in_turn(lists[self.dense :])])

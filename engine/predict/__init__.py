@@ -1,0 +1,1 @@
+"""The joint distribution at new places and times."""

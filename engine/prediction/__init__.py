@@ -1,1 +1,0 @@
-"""Predictive distributions at new places and times."""

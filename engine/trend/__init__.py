@@ -1,1 +1,0 @@
-"""The trend: selecting and shrinking covariates. All of it works on Gram matrices of whitened data."""
