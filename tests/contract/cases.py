@@ -50,6 +50,9 @@ CASES = {
     "local-kriging": Case("local-kriging", large_days=13),
     "lurk-local": Case("lurk-local", large_days=13),
     "exact": Case("exact", large_days=14),
+    "exact-auto": Case(
+        "exact", {"exact": {"model": "auto"}}, has_site_field=True, screens=True, large_days=14
+    ),
     "mesa": Case("mesa", {"mesa": {"basis_functions": 1}}, has_site_field=True),
     "variogram": Case("variogram", {"variogram": {"families": ["metric", "separable"]}}),
     "dnngp": Case("dnngp", {"neighbors": 6, "dnngp": SHORT_CHAINS}),
@@ -57,7 +60,7 @@ CASES = {
 }
 
 METHODS = ["rf_full", "pointwise"]
-EXPOSURE_METHODS = {"rf_full": {}}
+EXPOSURE_METHODS = {"rf_full": {}, "pointwise": {"method": "pointwise"}}
 """For each method that exposures have, the options that ask for it."""
 
 

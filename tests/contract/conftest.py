@@ -5,7 +5,6 @@ from functools import cache
 import pytest
 
 from tests.contract.cases import CASES, READINGS
-from tests.contract.known_faults import KNOWN_FAULTS
 
 
 @pytest.fixture(params=CASES)
@@ -27,10 +26,3 @@ def model_of():
 @pytest.fixture
 def model(model_of, case_name):
     return model_of(case_name)
-
-
-@pytest.fixture(autouse=True)
-def _expect_known_faults(request):
-    for reason, tests in KNOWN_FAULTS.items():
-        if request.node.name in tests:
-            request.applymarker(pytest.mark.xfail(strict=True, reason=reason, raises=AssertionError))

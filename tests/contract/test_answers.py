@@ -59,10 +59,9 @@ def test_a_pointwise_group_ignores_other_groups(model):
     keys = {"method": "pointwise", "average_by": "site_id"}
     alone = pl.concat(predict(model, rows, **keys) for rows in TARGETS.partition_by("site_id"))
     assert_same_numbers(alone, predict(model, **keys))
-    if "pointwise" in EXPOSURE_METHODS:
-        keys = EXPOSURE_METHODS["pointwise"]
-        alone = pl.concat(expose(model, home, **keys) for home in HOMES.partition_by("id"))
-        assert_same_numbers(alone, expose(model, **keys))
+    keys = EXPOSURE_METHODS["pointwise"]
+    alone = pl.concat(expose(model, home, **keys) for home in HOMES.partition_by("id"))
+    assert_same_numbers(alone, expose(model, **keys))
 
 
 @pytest.mark.parametrize("method", EXPOSURE_METHODS)

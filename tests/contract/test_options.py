@@ -22,6 +22,7 @@ CHANGES = {
     "neighbors": ("auto", [4]),
     "screen": ("auto", [False]),
     "seed": ("dnngp", [1]),
+    "exact": ("exact", [{"model": "auto"}, {"model": "lurk"}]),
     "mesa": ("mesa", [{"spatial": "none"}]),
     "variogram": ("variogram", [{"bins": 4}]),
     "dnngp": ("dnngp", [{"chains": 1}]),
