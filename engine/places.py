@@ -1,4 +1,4 @@
-"""Coordinates: from the globe to kilometers, distinct rows, the box around points and the plane through them."""
+"""Coordinates: from the globe to kilometers, distinct rows, and the box and the plane of some points."""
 
 import math
 from dataclasses import dataclass

@@ -1,1 +1,1 @@
-"""Arithmetic that knows nothing of the model: vectors, threads, small blocks, sparse networks, dense algebra."""
+"""Arithmetic that knows no model: vectors, threads, small blocks, sparse networks, dense algebra."""

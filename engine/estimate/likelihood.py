@@ -31,7 +31,7 @@ def usual_limits(domain: Domain, variance: float) -> dict[str, tuple[float, floa
 
 @dataclass(frozen=True)
 class Preference:
-    """A weak penalty: the squared distance, in logs and SDs, of a product of parameters from a typical value."""
+    """A weak penalty: how far a product of parameters is from a typical value, in logs and SDs, squared."""
 
     powers: dict[str, float]
     """Of the parameters in that product, by name."""

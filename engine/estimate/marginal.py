@@ -117,7 +117,7 @@ class Marginal:
         residual, precision = residual[:sites], np.maximum(np.diag(precision)[:sites], 1e-300)
         scores = residual / np.sqrt(precision)
         worst = int(np.abs(scores).argmax())
-        # One such site inflates the fitted variance, and so shrinks every score: they are judged by each other.
+        # One such site inflates the fitted variance, and shrinks every score: they are judged by each other.
         if abs(scores[worst]) <= max(
             _OFF_LEVEL_SDS * robust_sd(scores), min(_OFF_LEVEL_SDS, 0.75 * sites**0.5), 2.5
         ):

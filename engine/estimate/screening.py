@@ -39,7 +39,7 @@ class Suspects:
 
 
 def robust_sd(deviations: Floats) -> float:
-    """An SD from the deviations' upper quartile, which survives readings so coarsely rounded that half are equal."""
+    """An SD from the deviations' upper quartile, which survives rounding that makes half of them equal."""
     return float(np.quantile(np.abs(deviations), 0.75)) / 1.15
 
 
@@ -103,7 +103,7 @@ def with_off_level(data: Data, earlier: Data) -> Data:
 
 
 def _less_trend(value: Floats, design: Floats) -> Floats:
-    """The values less a light ridge fit to them, once clipped, so that a hot spot with a cause is not wild."""
+    """The values less a light ridge fit to them, once clipped, so a hot spot with a cause is not wild."""
     middle = np.median(value)
     reach = 4 * robust_sd(value - middle)
     gram = design.T @ design + np.diag(np.r_[0.0, np.full(design.shape[1] - 1, design.shape[1])])

@@ -38,7 +38,8 @@ def drop_parts(
         gain = gains[part.name] = without.objective - found.objective
         if gain < 2 * sum(parameter.name in free for parameter in part.parameters):
             notes.append(
-                f"Dropped the {roles[part.name]}: it raised the log-likelihood by only {max(gain, 0) / 2:.1f}."
+                f"Dropped the {roles[part.name]}: "
+                f"it raised the log-likelihood by only {max(gain, 0) / 2:.1f}."
             )
             found = without
     for part in found.model.field.parts:

@@ -85,7 +85,7 @@ class Law:
         return transform.log_slope(raised) - z**2 / 2 - np.log(self.sigma * math.sqrt(2 * math.pi))
 
     def crps(self, observed: Floats) -> Floats:
-        """Twice the quantile loss over all levels; in closed form for a normal (Gneiting and Raftery 2007)."""
+        """Twice the quantile loss over all levels; closed form for a normal (Gneiting and Raftery 2007)."""
         if self.transform.name == "none":
             z = (observed - self.mu) / self.sigma
             twice_density = np.exp(-(z**2) / 2) * math.sqrt(2 / math.pi)

@@ -6,10 +6,10 @@ With h the distance, u the time lag, a = `range_km` and b = `range_days`, a part
     separable    M(h / a) T(u / b)
     gneiting     g^2 M(g h / a), with g = (1 + u^2 / b^2)^(-k / 2) and k = `interaction`, from 0 to 1
 
-M is the correlation `shape`, and T is `time_shape`. With d = sqrt(2 smoothness) times its argument, the Matern
-correlations of smoothness 0.5, 1.5 and 2.5 are exp(-d), (1 + d) exp(-d) and (1 + d + d^2 / 3) exp(-d). The
-spherical one is 1 - 1.5 d + 0.5 d^3, up to d = 1. The last form is from Gneiting (2002), as in equation 6.1 of
-Datta et al. (2016), whose `c` is 1 / a and whose `a` is 1 / b^2.
+M is the correlation `shape`, and T is `time_shape`. With d = sqrt(2 smoothness) times its argument, the
+Matern correlations of smoothness 0.5, 1.5 and 2.5 are exp(-d), (1 + d) exp(-d) and (1 + d + d^2 / 3) exp(-d).
+The spherical one is 1 - 1.5 d + 0.5 d^3, up to d = 1. The last form is from Gneiting (2002), as in equation
+6.1 of Datta et al. (2016), whose `c` is 1 / a and whose `a` is 1 / b^2.
 
 A range of zero makes a part belong to each place, or each time, alone. An infinite one makes it constant.
 Where points have traits, h^2 also holds their squared difference times `km_per_trait` squared.

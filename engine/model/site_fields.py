@@ -1,8 +1,8 @@
 """A site field: a surface a(s) that never changes, which enters each row times that row's loading.
 
-Its unknowns are its values at some knots, from which it is kriged. With a knot at every site it has full rank.
-With fewer it is the low-rank kriging of Kammann and Wand (2003). Or else its unknowns are the coefficients of
-a thin-plate regression spline (Wood 2003).
+Its unknowns are its values at some knots, from which it is kriged. With a knot at every site it has full
+rank. With fewer it is the low-rank kriging of Kammann and Wand (2003). Or else its unknowns are the
+coefficients of a thin-plate regression spline (Wood 2003).
 """
 
 import math

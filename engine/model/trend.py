@@ -1,7 +1,8 @@
 """The trend: a sum of coefficients times columns that are made from a row's covariates, place and time.
 
-A row's *inputs* are its design, or principal components of it, and then any two coordinates of its place. Each
-column of the trend is one input times one curve in time. Curve 0 is the constant, and input 0 the intercept.
+A row's *inputs* are its design, or principal components of it, and then any two coordinates of its place.
+Each column of the trend is one input times one curve in time. Curve 0 is the constant, and input 0 the
+intercept.
 """
 
 from collections.abc import Mapping

@@ -16,7 +16,7 @@ class Extension:
 
     order: Ints
     neighbors: Ints
-    """For each in that order: its nearest among the known points, which are numbered first, and earlier ones."""
+    """For each in that order: its nearest among the known points (numbered first) and earlier ones."""
 
     @classmethod
     def of(

@@ -19,7 +19,7 @@ MOST_ANCHORS = 2000
 
 
 def at_sites(site_field: SiteField, sites: Floats, *, most: int | None = None) -> SiteField:
-    """The same field, set up for other sites. If they are over `most`, each takes the nearest of fewer knots."""
+    """The same field, set up for other sites. If over `most`, each takes the nearest of fewer knots."""
     if site_field.spline:
         return site_field
     if site_field.is_reduced:

@@ -28,7 +28,7 @@ class Averages:
 
 
 def averages(joint: Distribution, weights: sparse.csr_array, rows: Law, noise: Floats) -> Averages:
-    """`weights` is (groups, rows), and each group's sum to one. The law of the `rows` includes their `noise`."""
+    """`weights` is (groups, rows), and each group's sum to one. The law `rows` includes the `noise`."""
     groups = weights.shape[0]
     sloped = sparse.csr_array(
         (weights.data * rows.slope[weights.indices], weights.indices, weights.indptr), weights.shape

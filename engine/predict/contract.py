@@ -18,7 +18,7 @@ DRAW_BLOCK = 16
 
 @dataclass(frozen=True)
 class Streams:
-    """Random numbers for a block of draws. The batches of a job have the same `shared`, and each its `own`."""
+    """Random numbers for a block of draws. A job's batches have the same `shared`, and each its `own`."""
 
     shared: np.random.Generator
     own: np.random.Generator

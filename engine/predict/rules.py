@@ -1,4 +1,7 @@
-"""The kriging rules: which readings a target is predicted from. A preset chooses one, and a model file keeps it."""
+"""The kriging rules: which readings a target is predicted from.
+
+A preset chooses one, and a model file keeps it.
+"""
 
 from dataclasses import dataclass
 from functools import cache, partial

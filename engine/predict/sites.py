@@ -1,8 +1,8 @@
 """The site fields at targets.
 
-A field's value at a place is k'a + r: a holds its unknowns, k is its basis there, and r is what they leave open.
-The error in a also reaches a prediction through the readings' residuals: with the kriging weights, their loads
-on a sum to s. So with f its loading, a row's load on a is f k - s.
+A field's value at a place is k'a + r: a holds its unknowns, k is its basis there, and r is what they leave
+open. The error in a also reaches a prediction through the readings' residuals: with the kriging weights,
+their loads on a sum to s. So with f its loading, a row's load on a is f k - s.
 """
 
 from collections.abc import Callable, Iterator
@@ -200,7 +200,7 @@ class SiteTerms:
         return np.column_stack(columns)[self.place_of]
 
     def variance(self, trend_loads: Floats) -> Floats:
-        """Of each row's error in all unknowns, given its loads on the coefficients, and in what is left open."""
+        """Of each row's error in all unknowns and in what is left open, given its loads on the trend."""
         if self.readings.is_plain and isinstance(self.kriged.kriging, LocalKriging):
             return self._sparse_variance(trend_loads)
         readings, kriged, out = self.readings, self.kriged, np.empty(len(self.which))

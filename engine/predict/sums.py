@@ -1,9 +1,9 @@
 """Exact variances of weighted sums of a field: v'Kv for each row v of a sparse matrix.
 
-Pair by pair, the cost is the square of the number of points. For P places and T times there are two shortcuts.
-An autoregressive part costs only P^2 T, in one matrix product. For any other, at evenly spaced times, two
-places' weights enter only through their cross-correlation, which an FFT gives in P^2 T log T. Each row takes
-whichever way is cheapest.
+Pair by pair, the cost is the square of the number of points. For P places and T times there are two
+shortcuts. An autoregressive part costs only P^2 T, in one matrix product. For any other, at evenly spaced
+times, two places' weights enter only through their cross-correlation, which an FFT gives in P^2 T log T. Each
+row takes whichever way is cheapest.
 """
 
 from dataclasses import dataclass

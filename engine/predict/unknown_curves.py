@@ -1,6 +1,7 @@
 """The error at times when the seasonal curves are not known: in a long gap, or beyond the record.
 
-Each curve's error there is a Markov chain in time, which moves a row by that curve's coefficient at its place.
+Each curve's error there is a Markov chain in time, which moves a row by that curve's coefficient at its
+place.
 """
 
 import numpy as np

@@ -182,7 +182,8 @@ def _on_covariates(model: Model, kept: Ints, penalty: Penalty | None, monitors: 
     groups = model.trend.ridge.group_of
     if len(groups) == 1:
         return []
-    note = f"Kept {len(kept) - 1} of {len(groups) - 1} covariate terms, under the penalty '{penalty or 'ridge'}'."
+    used = penalty or "ridge"
+    note = f"Kept {len(kept) - 1} of {len(groups) - 1} covariate terms, under the penalty '{used}'."
     if len(kept) < len(groups):
         note += " The others added nothing."
     if (static := int((groups[kept] == _STATIC).sum())) and has_repeats(monitors):

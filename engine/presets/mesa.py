@@ -1,7 +1,7 @@
 """The preset `mesa`: the MESA Air model (Olives et al. 2014).
 
-Each seasonal curve, the constant too, has a regression and a site field of its own. The space-time field is new
-at each time. The parameters maximize the profile likelihood, by the panel solver.
+Each seasonal curve, the constant too, has a regression and a site field of its own. The space-time field is
+new at each time. The parameters maximize the profile likelihood, by the panel solver.
 """
 
 import math
@@ -97,7 +97,8 @@ def fit_mesa(
     if optional := int((~candidates.required).sum()):
         added = int((~candidates.required[chosen]).sum())
         notes.append(
-            f"Forward selection by BIC kept {added} of {optional} products of a covariate and a basis function."
+            f"Forward selection by BIC kept {added} of {optional} products of a covariate and a basis "
+            "function."
         )
     whitened, used, p = panel.whiten(model, panel.data.keep(chosen)), products.only(chosen), data.width
     kept = np.unique(used.input_of[used.input_of < p])

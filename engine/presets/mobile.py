@@ -1,4 +1,4 @@
-"""The preset `mobile`, for moving sensors (Guan et al. 2019): components times daily harmonics, and a field."""
+"""The preset `mobile`, for moving sensors (Guan et al. 2019): components times daily harmonics; a field."""
 
 import math
 from dataclasses import dataclass, replace
@@ -113,16 +113,17 @@ def _trend(
     }
     if not own.all():
         said.notes.append(
-            f"The trend has {count} principal components of {(~own).sum()} covariate terms, with {explained:.0%} "
-            "of their variance. Effects are averaged over the times of day."
+            f"The trend has {count} principal components of {(~own).sum()} covariate terms, with "
+            f"{explained:.0%} of their variance. Effects are averaged over the times of day."
         )
     if periods:
         varied = ", and each component's effect varies with them" if interacts else ""
         said.notes.append(f"It has harmonics of {' and '.join(map(str, periods))} hours{varied}.")
     if choices.periods is None and periods != PERIODS and not choices.daily:
         said.notes.append(
-            f"It has no harmonic of {' or '.join(str(one) for one in PERIODS if one not in periods)} hours, which "
-            "would need half of its period to be covered, by hours that each have readings on three days."
+            f"It has no harmonic of {' or '.join(str(one) for one in PERIODS if one not in periods)} hours, "
+            "which would need half of its period to be covered, by hours that each have readings on three "
+            "days."
         )
     if set(periods) - set(supported):
         said.warnings.append(

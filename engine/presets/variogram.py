@@ -88,8 +88,8 @@ def fit_variogram(data: Data, choices: VariogramChoices, settings: Settings, pro
     sizes: list[int | None] = [None] if few else [*(choices.neighbors or (settings.neighbors,))]
     if min(size or len(data) for size in sizes) <= drift > 1:
         raise EngineError(
-            f"The kriging '{choices.kriging}' estimates {drift} coefficients among each target's neighbors, and "
-            "has too few of them. Raise 'variogram.neighbors', or use the kriging 'residual'."
+            f"The kriging '{choices.kriging}' estimates {drift} coefficients among each target's neighbors, "
+            "and has too few of them. Raise 'variogram.neighbors', or use the kriging 'residual'."
         )
     residuals = fitted.data.less(fitted.coefficients)
     details: dict[str, Any] = {

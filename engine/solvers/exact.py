@@ -66,7 +66,8 @@ class Exact:
         """With the average information (Gilmour et al. 1995), which needs no products of two matrices.
 
         Let P be the readings' precision once the unknowns are integrated out, and a = Pz. A derivative D of
-        their covariance gives tr(PD) - a'Da, and the information is the Gram matrix of the vectors Da under P.
+        their covariance gives tr(PD) - a'Da, and the information is the Gram matrix of the vectors Da
+        under P.
         """
         data, model, unknowns = whitened.data, whitened.gram.model, whitened.gram.unknowns
         solved = linalg.solve_triangular(

@@ -1,4 +1,4 @@
-"""The prior of the unknowns that a solver integrates out: a ridge on the coefficients, and the site fields."""
+"""The prior of the unknowns that a solver integrates out: a ridge on coefficients, and the site fields."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

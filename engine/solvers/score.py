@@ -28,10 +28,10 @@ from engine.types import Bools, Floats, Ints
 def vecchia_score(
     model: Model, data: Data, sets: Sets, *, noisy: Ints, own_noise: Floats, by_column: Floats
 ) -> Score:
-    """Of a deviance that is -2 sum(log U[i, i]) plus a function of U, by the field's and the noise's parameters.
+    """The score, by the field's and the noise's parameters, of -2 sum(log U[i, i]) plus a function of U.
 
-    `by_column` is that function's gradient in each column of U: (queries, m + 1), at the query's neighbors and
-    last at itself. `noisy` has the same shape: the reading whose noise each of those has, or -1 for none.
+    `by_column` is that function's gradient in each column of U: (queries, m + 1), at the query's neighbors
+    and last at itself. `noisy` has the same shape: the reading whose noise each of those has, or -1 for none.
     """
     covariance, observation = model.field, model.observation
     names = covariance.derivative_names + observation.names

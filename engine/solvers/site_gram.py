@@ -109,7 +109,7 @@ def _column(
     u: Floats,
     unknowns: Ints,
 ) -> None:
-    """Z'u for one column u of U, as an entry for each member and site field. Padding gets a zero at unknown 0."""
+    """Z'u for one column u of U, an entry for each member and site field. Padding is a zero at unknown 0."""
     scale, count = 1.0 / np.sqrt(variance), unknown_of.shape[1]
     for slot in range(len(members)):
         member = members[slot]

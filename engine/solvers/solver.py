@@ -1,8 +1,8 @@
 """What every solver offers, and the step that they share: integrating the unknowns out.
 
 The unknowns are the trend's coefficients and the site fields' values. With H their columns, L their prior
-covariance and UU' the precision of the space-time field plus noise, the Woodbury identity leaves only the Gram
-matrix of U'[z H]:
+covariance and UU' the precision of the space-time field plus noise, the Woodbury identity leaves only the
+Gram matrix of U'[z H]:
 
     deviance = log|2 pi (UU')^-1| + z'UU'z - b'Sb + log|L| - log|S|,    S = (H'UU'H + L^-1)^-1,  b = H'UU'z.
 
@@ -136,7 +136,7 @@ class Solver(Protocol):
         """In the solver's own order."""
 
     def whiten(self, model: Model, data: Data | None = None) -> Any:
-        """A `Whitened`. `data` may be the solver's own readings with other columns, such as their residuals."""
+        """A `Whitened`. `data` may be the solver's own readings with other columns, such as residuals."""
 
     def gradient(self, whitened: Any) -> Score:
         """Of the deviance, by all parameters but those of the unknowns' prior."""
@@ -150,7 +150,7 @@ class WhiteningSolver(Solver, Protocol):
 
 
 def gram_with_scatter(model: Model, data: Data, matrix: Floats, constant: float) -> Gram:
-    """The Gram matrix and the constant of the merged readings, with those of the replicates' scatter added."""
+    """The Gram matrix and constant of the merged readings, with those of the replicates' scatter added."""
     scatter = model.observation.whitened_scatter(data)
     matrix[: 1 + data.width, : 1 + data.width] += scatter.T @ scatter
     return Gram(

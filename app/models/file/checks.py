@@ -1,4 +1,4 @@
-"""Checks a posterior from a file. Kernels do not check their indices, so every shape and range is checked here."""
+"""Checks a posterior from a file. Kernels do not check indices, so every shape and range is checked here."""
 
 import math
 
@@ -22,6 +22,7 @@ from engine.predict.rules import (
     AlongTracks,
     Informative,
     Nearest,
+    Rule,
     SameTime,
     Strongest,
 )
@@ -62,6 +63,7 @@ def check_posterior(posterior: Posterior, *, dimensions: int, width: int) -> Non
     )
     _shaped(posterior.unknowns.mean, "mean", coefficients + of_sites)
     _shaped(posterior.unknowns.covariance, "covariance", coefficients + of_sites, coefficients + of_sites)
+    _check_neighbors(posterior.rule)
     require(_rule_suits(posterior, coefficients), "its parts do not fit its predictor")
     if posterior.sample is not None:
         _check_sample(posterior, posterior.sample, coefficients)
@@ -175,38 +177,37 @@ def _check_site_field(site_field: SiteField, trend: Trend, monitors: Monitors, w
     )
 
 
+def _check_neighbors(rule: Rule) -> None:
+    if not isinstance(rule, SameTime | AllReadings):
+        most = 5 * ALL_UP_TO if isinstance(rule, Strongest) else _MOST_NEIGHBORS
+        require(1 <= rule.size <= most, "its count of neighbors is out of range")
+
+
 def _rule_suits(posterior: Posterior, coefficients: int) -> bool:
     model, rule, monitors = posterior.model, posterior.rule, posterior.monitors
     parts, bare = model.field.parts, not model.site_fields
     if model.field.never_changes and not bare:
         return False
     if isinstance(rule, Strongest):
-        return (
-            bool(parts)
-            and bare
-            and model.traits is None
-            and 1 <= rule.size <= 5 * ALL_UP_TO
-            and 0 <= rule.drift <= coefficients
-        )
+        return bool(parts) and bare and model.traits is None and 0 <= rule.drift <= coefficients
     if isinstance(rule, SameTime):
         in_order = (np.diff(monitors.time_of) >= 0).all() and np.bincount(
             monitors.time_of
         ).max() <= MOST_AT_ONCE
-        return bool(in_order) and len(parts) == 1 and parts[0].range_days == 0 and model.traits is None
+        new_each_time = len(parts) == 1 and parts[0].range_days == 0 and parts[0].range_km > 0
+        return bool(in_order) and new_each_time and model.traits is None
     if not all(part.range_km < math.inf and part.range_days > 0 for part in parts):
         return False
     if isinstance(rule, AllReadings):
         return len(posterior.data) <= EXACT_LIMIT
     single = bare and len(parts) == 1 and parts[0].range_km > 0
     if isinstance(rule, AlongTracks):
-        suits = (
+        return (
             (single or not model.has_field)
             and 0 <= rule.dense < rule.levels <= MOST_LEVELS
             and rule.horizon_days is None
         )
-    else:
-        suits = single or (isinstance(rule, Nearest) and not rule.rf_full)
-    return suits and 1 <= rule.size <= _MOST_NEIGHBORS
+    return single or (isinstance(rule, Nearest) and not rule.rf_full)
 
 
 def _check_sample(posterior: Posterior, sample: Sample, coefficients: int) -> None:

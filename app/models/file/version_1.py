@@ -127,7 +127,7 @@ def read_version_1(text: bytes, stored: Stored) -> tuple[Manifest, Posterior]:
 def _with_counts(posterior: Posterior, manifest: _Manifest, noise: Floats) -> Data:
     """The format held each reading's noise variance, but neither its count of replicates nor its flags.
 
-    A sound reading's count is its nugget over its noise. The suspect ones of a site share the rest of its rows.
+    A sound reading's count is its nugget over its noise. A site's suspect ones share the rest of its rows.
     """
     require(noise.min() > 0, "a noise variance is not positive")
     data, site_of = posterior.data, posterior.monitors.site_of

@@ -1,4 +1,4 @@
-"""A fitted model's terms on the user's scale: each covariate's effect, the parts, and their shares of variance."""
+"""A fitted model's terms on the user's scale: the covariates' effects, the parts, and shares of variance."""
 
 import math
 from dataclasses import asdict

@@ -76,8 +76,9 @@ def update_model(
                 f"{n_carried:,} of the model's readings were not given, and stay in it. To drop them, refit."
             )
         elif n_carried and found.any() and "instrument" in observations.core.columns:
+            replaced = earlier.core.filter(found).drop("value").n_unique()
             warnings.append(
-                f"At {earlier.core.filter(found).drop('value').n_unique():,} places and times, the new rows replaced the readings of every "
+                f"At {replaced:,} places and times, the new rows replaced the readings of every "
                 "instrument. To replace each instrument's own, give the earlier readings too."
             )
         updated = _with_parameters_kept(model, observations, earlier, carried, progress, warnings)

@@ -1,4 +1,4 @@
-"""The presets' options and words. To add one, write a module here with a `PRESET`, and name it in `PresetName`."""
+"""The presets' options and words. A new one is a module here with a `PRESET`, named in `PresetName`."""
 
 import importlib
 from typing import Any, get_args

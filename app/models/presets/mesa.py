@@ -227,8 +227,9 @@ def _method(summary: ModelSummary, spec: ModelSpec) -> str:
     count, kinds = len(fields) - 1, "; ".join(fields if len(set(fields)) > 1 else fields[:1])
     return (
         f"The model was that of MESA Air (Olives et al., 2014), with a constant and {count} temporal basis "
-        f"function{'' if count == 1 else 's'}, each with a regression of its own ({kinds}), and an exponential "
-        "residual field that is independent between times. Parameters were estimated by profile likelihood."
+        f"function{'' if count == 1 else 's'}, each with a regression of its own ({kinds}), and an "
+        "exponential residual field that is independent between times. Parameters were estimated by profile "
+        "likelihood."
     )
 
 

@@ -48,7 +48,7 @@ class Places:
 
 
 class Locator:
-    """Finds places in the coordinates of a model's field, which may hold traits that their covariates give."""
+    """Finds places in the coordinates of a model's field, which may hold traits from their covariates."""
 
     def __init__(self, model: FittedModel, reading: ReadOptions | None, limits: TableLimits | None) -> None:
         self.model, self.reading, self.limits = model, reading, limits
@@ -105,7 +105,7 @@ class Locator:
         return places.take(np.flatnonzero(counts >= min(max(_STANDING_SHARE * times, 2), times)))
 
     def area(self, count: int) -> Places:
-        """Evenly spread over the polygon around the model's readings; with traits, some of their own places."""
+        """Places spread evenly over the polygon around the readings; with traits, some of their own."""
         own = self.own()[0]
         x, y = own.core["x"].to_numpy(), own.core["y"].to_numpy()
         if self.model.layout.geographic:

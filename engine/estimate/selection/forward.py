@@ -24,7 +24,10 @@ class Candidates:
 
 
 def add_columns(gram: Floats, chosen: Ints, candidates: Candidates, *, sites: int, n: int) -> Ints:
-    """The chosen columns and more, each the one that lowers the BIC most. `gram` is of [value, all columns]."""
+    """The chosen columns and more, each the one that lowers the BIC most.
+
+    `gram` is of [value, all columns].
+    """
     gram = gram.copy()
     sizes, taken = np.diag(gram)[1:].copy(), np.isin(np.arange(len(gram) - 1), chosen)
     for column in chosen:
