@@ -14,16 +14,21 @@ _MARGIN = 0.05
 
 
 def points_of(core: pl.DataFrame, layout: Layout) -> Floats:
+    """(rows, d): coordinates in km, three on the globe or two in a plane, and then the time in days."""
     x, y = core["x"].to_numpy(), core["y"].to_numpy()
     space = on_sphere(x, y) if layout.geographic else np.column_stack([x, y])
     return np.column_stack([space, core["time"].to_numpy() if layout.has_time else np.zeros(len(x))])
 
 
 class Extent:
-    """The area is a convex polygon around the monitors, widened by a twentieth of the network's size."""
+    """The area, the dates and the hours of the day that a model's readings cover.
+
+    The area is a convex polygon around the monitors, widened by a twentieth of the network's size.
+    """
 
     def __init__(self, monitors: Monitors) -> None:
-        space, km = monitors.places[:, :-1], monitors.domain.km
+        space = monitors.places[:, :-1]
+        km = monitors.domain.km
         centered = space - space.mean(axis=0)
         axes = np.linalg.eigh(centered.T @ centered)[1].T[::-1]
         angles = np.linspace(0, 2 * np.pi, _DIRECTIONS, endpoint=False)
@@ -36,22 +41,19 @@ class Extent:
         self.hours = _hours_covered(monitors.times)
 
     def excludes(self, points: Floats) -> Bools:
-        return np.concatenate(
-            [np.empty(0, bool), *in_chunks(lambda rows: self._excludes(points[rows]), len(points), 8192)]
-        )
+        """For each point, whether it lies outside, so that a prediction there is an extrapolation."""
+        chunks = in_chunks(lambda rows: self._excludes(points[rows]), len(points), 8192)
+        return np.concatenate([np.empty(0, bool), *chunks])
 
     def _excludes(self, points: Floats) -> Bools:
         day = np.floor(points[:, -1])
-        return (
-            np.greater(self.directions.T @ points[:, :-1].T, self.limits[:, None]).any(axis=0)
-            | (day < self.start)
-            | (day > self.end)
-            | ~self.hours[((points[:, -1] - day) * 24).astype(np.int64) % 24]
-        )
+        hour = ((points[:, -1] - day) * 24).astype(np.int64) % 24
+        outside_area = np.greater(self.directions.T @ points[:, :-1].T, self.limits[:, None]).any(axis=0)
+        return outside_area | (day < self.start) | (day > self.end) | ~self.hours[hour]
 
 
 def _hours_covered(times: Floats) -> Bools:
-    """The hours of the day within an hour, or a usual step, of a reading. Day says little of night."""
+    """(24,): whether each hour is within an hour, or a usual step, of a reading. Day says little of night."""
     reach = max(24 * float(np.median(np.diff(times))), 1.0) if len(times) > 1 else 24.0
     apart = np.abs(np.arange(24)[:, None] - np.unique(np.floor(times % 1 * 24 + 1e-6)))
     return (np.minimum(apart, 24 - apart) <= reach + 1e-6).any(axis=1)

@@ -22,4 +22,5 @@ def numbered(core: pl.DataFrame, keys: list[str]) -> Ints:
 
 
 def site_numbers(core: pl.DataFrame) -> Ints:
+    """For each row, the number of its place, in the order of `x` and then `y`."""
     return numbered(core, ["x", "y"])

@@ -10,7 +10,7 @@ def moment(days: float) -> datetime:
 
 
 def stamp(days: float) -> str:
-    """In ISO form, and only the date at midnight."""
+    """The time in ISO form; at midnight, only the date."""
     return moment(days).isoformat().removesuffix("T00:00:00")
 
 

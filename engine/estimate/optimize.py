@@ -23,6 +23,8 @@ _MEMORY = 4
 
 @dataclass(frozen=True)
 class Optimum:
+    """Where a search ended."""
+
     x: Floats
     value: float
     converged: bool
@@ -32,16 +34,19 @@ class Optimum:
 def minimize(
     objective: Objective, start: Floats, bounds: Bounds, tolerance: float, steps: int = 60
 ) -> Optimum:
-    """Stop when the next step promises less than `tolerance`, or a step that promised little gained less."""
+    """The least value of the objective within the bounds, by steps within a trust region.
+
+    It stops when the next step promises less than `tolerance`, or a step that promised little gained less.
+    """
     free = bounds.free
     x = np.clip(start, bounds.low, bounds.high)
     low, high = bounds.low[free], bounds.high[free]
     value, derivatives = objective(x)
     if not free.any():
-        return Optimum(x, value, True, np.zeros((len(x), len(x))))
+        return Optimum(x=x, value=value, converged=True, hessian=np.zeros((len(x), len(x))))
     pairs: list[tuple[Floats, Floats]] = []
     last: tuple[Floats, Floats] | None = None
-    radius, converged = _LONGEST_STEP, False
+    radius = _LONGEST_STEP
     for _ in range(steps):
         full_gradient, fisher = derivatives()
         here, gradient = x[free], full_gradient[free]
@@ -49,12 +54,11 @@ def minimize(
             pairs = [*pairs, (here - last[0], gradient - last[1])][-_MEMORY:]
         last = here, gradient
         hessian = _corrected(fisher[np.ix_(free, free)], pairs)
-        while not converged:
+        while True:  # until a step gains something
             step = _step(gradient, hessian, np.maximum(low - here, -radius), np.minimum(high - here, radius))
             promised = -(gradient @ step + step @ hessian @ step / 2)
             if not promised > tolerance:
-                converged = bool(np.isfinite(promised))
-                return Optimum(x, value, converged, fisher)
+                return Optimum(x=x, value=value, converged=bool(np.isfinite(promised)), hessian=fisher)
             trial = x.copy()
             trial[free] += step
             trial_value, trial_derivatives = objective(trial)
@@ -66,12 +70,13 @@ def minimize(
             if gained > 0:
                 x, value, derivatives = trial, trial_value, trial_derivatives
                 if gained < tolerance and promised < 4 * tolerance:
-                    return Optimum(x, value, True, fisher)
+                    return Optimum(x=x, value=value, converged=True, hessian=fisher)
                 break
-    return Optimum(x, value, False, fisher)
+    return Optimum(x=x, value=value, converged=False, hessian=fisher)
 
 
 def _corrected(fisher: Floats, pairs: list[tuple[Floats, Floats]]) -> Floats:
+    """The expected Hessian after a BFGS update for each pair of a step and the gradient's change over it."""
     hessian = fisher + np.diag(1e-9 * np.abs(np.diag(fisher)) + 1e-6)
     for step, change in pairs:
         expected = hessian @ step
@@ -90,12 +95,13 @@ def _corrected(fisher: Floats, pairs: list[tuple[Floats, Floats]]) -> Floats:
 
 
 def _step(gradient: Floats, hessian: Floats, low: Floats, high: Floats) -> Floats:
-    """The least of the quadratic model within a box, by an active-set method."""
-    step, held = np.zeros(len(gradient)), np.zeros(len(gradient), bool)
+    """The step that minimizes the quadratic model within a box, by an active-set method."""
+    step = np.zeros(len(gradient))
+    held = np.zeros(len(gradient), bool)
     for _ in range(4 * len(gradient) + 1):
-        slope = gradient + hessian @ step
+        model_gradient = gradient + hessian @ step
         move = np.zeros(len(step))
-        move[~held] = -np.linalg.solve(hessian[np.ix_(~held, ~held)], slope[~held])
+        move[~held] = -np.linalg.solve(hessian[np.ix_(~held, ~held)], model_gradient[~held])
         with np.errstate(divide="ignore", invalid="ignore"):
             room = np.where(move == 0, np.inf, (np.where(move > 0, high, low) - step) / move)
         if room.min() < 1:
@@ -103,8 +109,8 @@ def _step(gradient: Floats, hessian: Floats, low: Floats, high: Floats) -> Float
             held[room.argmin()] = True
             continue
         step += move
-        slope = gradient + hessian @ step
-        inward = held * np.where(step - low < high - step, -slope, slope)
+        model_gradient = gradient + hessian @ step
+        inward = held * np.where(step - low < high - step, -model_gradient, model_gradient)
         if not inward.max() > 0:
             break
         held[inward.argmax()] = False

@@ -42,7 +42,8 @@ def estimate_seasons(monitors: Monitors, values: Floats, count: int | None) -> t
     table[time_of, np.searchsorted(sites, monitors.site_of[rows])] = values[rows]
     table -= np.nanmean(table, axis=0)
     table /= np.maximum(np.nanstd(table, axis=0), 1e-9 * values.std())
-    smoother, scores = _Smoother(times), []
+    smoother = _Smoother(times)
+    scores = []
     if count is None:
         scores = _left_out_scores(table, smoother, min(_TRIED, most - 1))
         count = int(np.argmin(scores))
@@ -50,10 +51,14 @@ def estimate_seasons(monitors: Monitors, values: Floats, count: int | None) -> t
 
 
 def singular_vectors(table: Floats, count: int, rounds: int = _ROUNDS) -> Floats:
-    """The leading left ones of a table with blanks, which are filled again and again from the last fit."""
+    """(times, count): the leading left singular vectors of a table of (times, sites).
+
+    Its blanks are filled again and again from the last fit.
+    """
     blank = np.isnan(table)
     filled = np.where(blank, 0.0, table)
-    filled = np.where(blank, (filled.sum(axis=1) / np.maximum((~blank).sum(axis=1), 1))[:, None], filled)
+    row_means = filled.sum(axis=1) / np.maximum((~blank).sum(axis=1), 1)
+    filled = np.where(blank, row_means[:, None], filled)
     right = np.linalg.eigh(filled.T @ filled)[1][:, ::-1][:, :count]
     for _ in range(rounds):
         # One step of subspace iteration stands in for each decomposition.
@@ -77,8 +82,9 @@ def _curves(table: Floats, smoother: "_Smoother", count: int, rounds: int = _ROU
 
 
 def _left_out_scores(table: Floats, smoother: "_Smoother", most: int) -> list[float]:
-    """Each site is regressed on curves that were found without it."""
-    fold_of, scores = np.arange(table.shape[1]) % _FOLDS, np.zeros(1 + most)
+    """The sites' mean BIC for 0 to `most` curves. Each is regressed on curves that were found without it."""
+    fold_of = np.arange(table.shape[1]) % _FOLDS
+    scores = np.zeros(1 + most)
     for fold in np.unique(fold_of):
         for count in range(1 + most):
             curves = np.column_stack(
@@ -87,9 +93,8 @@ def _left_out_scores(table: Floats, smoother: "_Smoother", most: int) -> list[fl
             for series in table[:, fold_of == fold].T:
                 seen = ~np.isnan(series)
                 misfit = series[seen] - curves[seen] @ np.linalg.lstsq(curves[seen], series[seen])[0]
-                scores[count] += seen.sum() * math.log(np.mean(misfit**2) + 1e-12) + count * math.log(
-                    seen.sum()
-                )
+                n = seen.sum()
+                scores[count] += n * math.log(np.mean(misfit**2) + 1e-12) + count * math.log(n)
     return (scores / table.shape[1]).tolist()
 
 
@@ -105,10 +110,12 @@ class _Smoother:
         pieces = min(max(len(times) // 4, 2), _MOST_SPLINES)
         position = (times - times[0]) / np.ptp(times)
         splines = BSpline.design_matrix(position, np.arange(-3, pieces + 4) / pieces, 3).toarray()
-        bends, gram = np.diff(np.eye(pieces + 3), 2, axis=0), splines.T @ splines
-        shares, vectors = linalg.eigh(gram, gram + bends.T @ bends)
+        differences = np.diff(np.eye(pieces + 3), 2, axis=0)
+        gram = splines.T @ splines
+        shares, vectors = linalg.eigh(gram, gram + differences.T @ differences)
         real = shares > 1e-9
         self.axes = splines @ vectors[:, real] / np.sqrt(shares[real])
+        # (penalties, axes): the share of each axis that each penalty keeps.
         self.kept = 1 / (1 + np.geomspace(1e-3, 1e7, 61)[:, None] * np.maximum(1 / shares[real] - 1, 0))
 
     def __call__(self, series: Floats) -> Floats:
@@ -119,7 +126,7 @@ class _Smoother:
 
 
 def continued(old: Seasons, monitors: Monitors, values: Floats) -> Seasons:
-    """An earlier basis at these readings' times. Where it is not known, a new one is turned to match it."""
+    """An earlier basis at these readings' times. Where it is not known, a new one is mapped to match it."""
     if not old.count:
         return old
     times = monitors.times[~old.unknown(monitors.times)]
@@ -131,7 +138,8 @@ def continued(old: Seasons, monitors: Monitors, values: Floats) -> Seasons:
             raise EngineError(
                 "The readings share too few times with the model to continue its basis. Refit it."
             )
-        turn = np.linalg.lstsq(new.at(new.times[~fresh]), old.at(new.times[~fresh])[:, 1:])[0]
-        times, curves = np.r_[times, new.times[fresh]], np.vstack([curves, new.at(new.times[fresh]) @ turn])
+        mapping = np.linalg.lstsq(new.at(new.times[~fresh]), old.at(new.times[~fresh])[:, 1:])[0]
+        times = np.r_[times, new.times[fresh]]
+        curves = np.vstack([curves, new.at(new.times[fresh]) @ mapping])
     order = np.argsort(times)
     return Seasons(times[order], curves[order])

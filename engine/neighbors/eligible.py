@@ -39,10 +39,13 @@ class _Chunk:
 
 
 class AdaptiveSets:
+    """Each reference point's eligible set, from which a call picks its m neighbors."""
+
     def __init__(self, reference: Reference, m: int, tick: Callable[[], None] = lambda: None) -> None:
         self.n, self.m, self.domain = len(reference), m, reference.domain
         self.chunks: list[_Chunk] = []
-        in_ticks, stride = self.domain.scaled(reference.points) / TIE, _CHUNK * thread_count()
+        in_ticks = self.domain.scaled(reference.points) / TIE
+        stride = _CHUNK * thread_count()
         for first in range(0, self.n, stride):
             tick()
             starts = range(first, min(first + stride, self.n), _CHUNK)
@@ -55,12 +58,13 @@ class AdaptiveSets:
 
     @property
     def size(self) -> int:
-        """Of all eligible sets together."""
+        """The count of entries in all eligible sets together."""
         return sum(len(chunk.entries) for chunk in self.chunks)
 
     def _chunk(self, in_ticks: Floats, start: int) -> _Chunk:
         rows = slice(start, min(start + _CHUNK, self.n))
-        starts, room = np.zeros(rows.stop - start + 1, np.int64), np.empty((4, self.m))
+        starts = np.zeros(rows.stop - start + 1, np.int64)
+        room = np.empty((4, self.m))
         entries = np.empty((12 * self.m * len(starts), 3), np.int32)
         _find(in_ticks, start, room, starts, entries)
         if starts[-1] > len(entries):
@@ -68,17 +72,25 @@ class AdaptiveSets:
             _find(in_ticks, start, room, starts, entries)
         entries = entries[: starts[-1]].copy()
         lags, entries[:, 2] = np.unique(entries[:, 2], return_inverse=True)
-        return _Chunk(rows, starts, entries, lags.astype(np.float64) * (TIE * self.domain.days))
+        days = lags.astype(np.float64) * (TIE * self.domain.days)
+        return _Chunk(rows=rows, starts=starts, entries=entries, lags=days)
 
     def __call__(self, part: Part) -> Ints:
-        """The neighbors under a part of Gneiting's form, the most correlated first."""
+        """(points, m): the neighbors under a part of Gneiting's form, the most correlated first."""
         found = np.empty((self.n, self.m), np.int32)
         per_tick = math.sqrt(2 * part.smoothness) / part.range_km * TIE * self.domain.km
 
         def work(chunk: _Chunk) -> None:
-            fading = part.interaction * np.log1p((chunk.lags / part.range_days) ** 2)
-            costs = fading, per_tick * np.exp(-fading / 2), part.smoothness
-            _select(chunk.starts, chunk.entries, *costs, np.empty(self.m), found[chunk.rows])
+            decay = part.interaction * np.log1p((chunk.lags / part.range_days) ** 2)
+            _select(
+                starts=chunk.starts,
+                entries=chunk.entries,
+                decay=decay,
+                rates=per_tick * np.exp(-decay / 2),
+                smoothness=part.smoothness,
+                costs=np.empty(self.m),
+                found=found[chunk.rows],
+            )
 
         each(work, self.chunks)
         return found
@@ -86,7 +98,7 @@ class AdaptiveSets:
 
 @inlined
 def _insert(keys: Floats, indices: Floats, filled: int, key: float, index: int) -> int:
-    """Into sorted lists that keep only the least. Returns how far they are filled then."""
+    """Insert into sorted lists that keep only the least keys. Returns how far they are filled then."""
     size, slot = len(keys), filled
     while slot > 0 and (keys[slot - 1] > key or (keys[slot - 1] == key and indices[slot - 1] > index)):
         if slot < size:
@@ -99,8 +111,11 @@ def _insert(keys: Floats, indices: Floats, filled: int, key: float, index: int) 
 
 @kernel
 def _find(points: Floats, first: int, room: Floats, starts: Ints, entries: Ints) -> None:
-    """Goes back one time after another. `speeds` holds the m least h / u so far. All entries are counted, and
-    those that fit are written."""
+    """Fills `starts` and `entries` with the eligible sets of the points from `first` on.
+
+    It goes back one time after another. `speeds` holds the m least h / u so far. All entries are counted, and
+    those that fit are written.
+    """
     distances, nearest, speeds, owners = room[0], room[1], room[2], room[3]
     m, last, count = len(speeds), points.shape[1] - 1, 0
     for i in range(first, first + len(starts) - 1):
@@ -134,21 +149,25 @@ def _find(points: Floats, first: int, room: Floats, starts: Ints, entries: Ints)
 
 @kernel
 def _select(
-    starts: Ints, entries: Ints, fading: Floats, rates: Floats, smoothness: float, costs: Floats, found: Ints
+    starts: Ints, entries: Ints, decay: Floats, rates: Floats, smoothness: float, costs: Floats, found: Ints
 ) -> None:
-    """A cost is minus the log of a correlation, which cannot underflow. It is at least the lag's fading."""
+    """Fills `found` with each point's m eligible points of least cost, padded with -1.
+
+    A cost is minus the log of a correlation, which cannot underflow. It is at least `decay`, the cost of the
+    lag alone. `rates` is each lag's scaled distance per tick.
+    """
     m = len(costs)
     for i in range(len(found)):
         filled, worst = 0, np.inf
         for at in range(starts[i], starts[i + 1]):
             lag = entries[at, 2]
-            if fading[lag] > worst:
+            if decay[lag] > worst:
                 break
             d = entries[at, 1] * rates[lag]
             if smoothness > 1:
                 d -= np.log1p(d + d * d / 3 if smoothness > 2 else d)
-            if fading[lag] + d <= worst:
-                filled = _insert(costs, found[i], filled, fading[lag] + d, entries[at, 0])
+            if decay[lag] + d <= worst:
+                filled = _insert(costs, found[i], filled, decay[lag] + d, entries[at, 0])
                 if filled == m:
                     worst = costs[m - 1]
         for slot in range(filled, m):

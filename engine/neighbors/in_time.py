@@ -18,15 +18,16 @@ from engine.types import Floats, Ints
 
 NeighborSets = Literal["informative", "adaptive", "simple"]
 Chooser = Callable[[Covariance, Floats], Ints]
-"""From a covariance and each point's noise variance."""
+"""Gives (points, m) neighbors, from a covariance and each point's noise variance."""
 
 _STRETCHES = (1.0, 1e4, 1 / 64)
-"""Of time against space, for candidates: as the covariance has it, one time's points, and one place's."""
+"""Factors on time against space, to find candidates: as the covariance has it, at one time, at one place."""
 _BOX_TIMES, _BOX_PLACES = 3, 6
 _BATCH = 32_768
 
 
 def chooser(kind: NeighborSets, reference: Reference, m: int, tick: Callable[[], None]) -> Chooser:
+    """The chooser of one kind. What does not depend on the parameters is done here, once."""
     m = min(m, len(reference) - 1)
     if kind == "informative":
         return lambda covariance, noise: informative_sets(reference, covariance, noise, m)
@@ -47,10 +48,12 @@ def simple_sets(reference: Reference, m: int) -> Ints:
 
     q is the root of m. Where a time has too few points, those of the times just before make up the number.
     """
-    q, rows = math.isqrt(m), np.arange(len(reference))
+    q = math.isqrt(m)
+    rows = np.arange(len(reference))
     step = np.unique(reference.points[:, -1], return_inverse=True)[1]
     sliced = _in_slices(reference.domain, reference.points, step)
-    tree, recent = build_tree(sliced), nearest_earlier(sliced, m)
+    tree = build_tree(sliced)
+    recent = nearest_earlier(sliced, m)
     before = [
         nearest(tree, _in_slices(reference.domain, reference.points, np.maximum(step - k, 0)), q, rows)
         for k in range(1, q)
@@ -59,6 +62,7 @@ def simple_sets(reference: Reference, m: int) -> Ints:
 
 
 def informative_sets(reference: Reference, covariance: Covariance, noise: Floats, m: int) -> Ints:
+    """(points, m): the most informative earlier points, among the simple sets and the nearest."""
     points, domain = reference.points, reference.domain
     aspect = covariance.parts[0].aspect(domain)
     lists = [nearest_earlier(domain.scaled(points, aspect * stretch), m + m // 4) for stretch in _STRETCHES]
@@ -71,12 +75,14 @@ class TargetNeighbors:
 
     def __init__(self, monitors: Monitors, covariance: Covariance, noise: Floats, m: int) -> None:
         self.monitors, self.covariance, self.noise = monitors, covariance, noise
-        self.m, domain = min(m, len(monitors.points)), monitors.domain
+        self.m = min(m, len(monitors.points))
+        domain = monitors.domain
         self.aspects = [covariance.parts[0].aspect(domain) * stretch for stretch in _STRETCHES]
         self.trees = [build_tree(domain.scaled(monitors.points, aspect)) for aspect in self.aspects]
         self.sliced = build_tree(_in_slices(domain, monitors.points, monitors.time_of))
 
     def __call__(self, points: Floats) -> Ints:
+        """(points, m): rows of the readings."""
         return np.vstack([self._of(points[at : at + _BATCH]) for at in range(0, len(points), _BATCH)])
 
     def _of(self, points: Floats) -> Ints:

@@ -19,14 +19,27 @@ _LEAD = 1e-6
 def most_informative(
     covariance: Covariance, queries: Floats, points: Floats, noise: Floats, candidates: Ints, m: int
 ) -> Ints:
-    """For each query, m of its candidates, which are rows of `points` with that noise. They come sorted."""
+    """(queries, m): the chosen `candidates`, from the highest index down, padded with -1.
+
+    Candidates are rows of `points`, and `noise` is each point's noise variance.
+    """
     found = np.full((len(queries), m), -1, np.int32)
     width = -(-candidates.shape[1] // LANES) * LANES
     least = 1e-8 * covariance.variance
 
     def work(rows: slice) -> None:
-        room = np.zeros((points.shape[1], width)), np.zeros((m, width)), np.zeros(width), np.zeros(width)
-        _choose(covariance.table, queries[rows], points, noise + least, candidates[rows], *room, found[rows])
+        _choose(
+            table=covariance.table,
+            queries=queries[rows],
+            points=points,
+            noise=noise + least,
+            candidates=candidates[rows],
+            columns=np.zeros((points.shape[1], width)),
+            factor=np.zeros((m, width)),
+            cross=np.zeros(width),
+            variance=np.zeros(width),
+            found=found[rows],
+        )
 
     in_chunks(work, len(queries), 1024)
     return np.ascontiguousarray(np.sort(found, axis=1)[:, ::-1])
@@ -45,7 +58,10 @@ def _choose(
     variance: Floats,
     found: Ints,
 ) -> None:
-    """`cross` and `variance` are each candidate's, with the query and alone, given those chosen so far."""
+    """Fills `found` with each query's neighbors, in the order in which they are chosen.
+
+    `cross` is each candidate's covariance with the query, and `variance` its own, given those chosen so far.
+    """
     width, sill = len(cross), sill_of(table)
     for i in range(len(queries)):
         count = 0

@@ -32,19 +32,29 @@ class Reach:
 
     @classmethod
     def of(cls, time: Floats, lag: float | None, window: float | None) -> "Reach":
-        """`time` is sorted. The lag is halved until half of the readings have a conditioning set."""
-        gaps, record = np.diff(np.unique(time)), time[-1] - time[0]
+        """The reach for readings at these sorted times, with defaults for what is not given.
+
+        The lag is halved until half of the readings have a conditioning set. One that falls below the
+        readings' step becomes zero.
+        """
+        gaps = np.diff(np.unique(time))
+        record = time[-1] - time[0]
         if not len(gaps):
-            return cls(0.0, 1.0, 1)
+            return cls(lag=0.0, window=1.0, levels=1)
         step = float(np.median(gaps))
         window = window or max(min(_WINDOW, record / 4), 30 * step)
         if lag is None:
             lag = min(_LAG, record / 10)
-            lag *= lag >= step - SLACK
-        while lag > 0 and np.mean(np.less(*cls(lag, window, 1).spans(time))) < 0.5:
-            lag = lag / 2 * (lag / 2 >= step)
+            if lag < step - SLACK:
+                lag = 0.0
+        while lag > 0:
+            low, high = cls(lag=lag, window=window, levels=1).spans(time)
+            if np.mean(low < high) >= 0.5:
+                break
+            lag = lag / 2 if lag / 2 >= step else 0.0
         levels = levels_for((lag + window) / step)
-        return cls(float(lag), float(window), levels, dense_levels(lag / step, levels))
+        dense = dense_levels(lag / step, levels)
+        return cls(lag=float(lag), window=float(window), levels=levels, dense=dense)
 
     def spans(self, time: Floats, over_pauses: bool = False) -> tuple[Ints, Ints]:
         """For each reading, the first that it may be conditioned on, and the first after those.
@@ -52,21 +62,23 @@ class Reach:
         With `over_pauses`, a pause longer than lag and window together does not count against the window.
         Otherwise nothing would show whether the field outlasts a night, which the predictor relies on.
         """
-        gaps, reach = np.diff(time, prepend=time[0]), self.lag + self.window + SLACK
+        gaps = np.diff(time, prepend=time[0])
+        reach = self.lag + self.window + SLACK
         clock = time - np.cumsum(gaps * (gaps > reach)) if over_pauses else time
         low = np.searchsorted(clock, clock - reach)
-        return low, np.minimum(np.searchsorted(time, time - self.lag + SLACK), np.arange(len(time)))
+        high = np.minimum(np.searchsorted(time, time - self.lag + SLACK), np.arange(len(time)))
+        return low, high
 
 
 def lagged_sets(points: Floats, rows: Ints, covariance: Covariance, reach: Reach, size: int) -> Ints:
-    """For each of `rows`: the near and thinned readings of its span, then others spread evenly over it."""
+    """(rows, size): the near and thinned readings of each row's span, then others spread evenly over it."""
     low, high = (ends[rows, None] for ends in reach.spans(points[:, -1], over_pauses=True))
     part = covariance.parts[0]
     part = replace(part, range_days=min(part.range_days, reach.window))
     thinned = Thinned(points, covariance.alone(part), reach.levels, reach.dense)
     queries = points[rows]
     queries[:, -1] -= reach.lag
-    near = thinned.candidates(queries, size, high[:, 0])
+    near = thinned.candidates(queries, size, before=high[:, 0])
     shares = (np.arange(size) + scattered(len(points))[rows, None]) / size
     spread = np.where(high > low, low + (shares * (high - low)).astype(np.int64), -1)
     return union([np.where(near >= low, near, -1), spread], size)

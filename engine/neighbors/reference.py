@@ -21,8 +21,9 @@ class Reference:
 
     @classmethod
     def of_readings(cls, monitors: Monitors) -> "Reference":
+        """Only the points that have a reading."""
         order = monitors.time_order
-        return cls(monitors.points[order], monitors.site_of[order], np.argsort(order))
+        return cls(points=monitors.points[order], site_of=monitors.site_of[order], node=np.argsort(order))
 
     @classmethod
     def of_panel(cls, monitors: Monitors) -> "Reference":
@@ -33,7 +34,8 @@ class Reference:
         site_of = np.tile(sites, len(monitors.times))
         points = monitors.places[site_of]
         points[:, -1] = np.repeat(monitors.times, len(sites))
-        return cls(points, site_of, monitors.time_of * len(sites) + np.argsort(sites)[monitors.site_of])
+        node = monitors.time_of * len(sites) + np.argsort(sites)[monitors.site_of]
+        return cls(points=points, site_of=site_of, node=node)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -44,9 +46,10 @@ class Reference:
 
 
 def missing_cells(monitors: Monitors) -> int:
-    """The pairs of a site and a time that have no reading."""
+    """The count of pairs of a site and a time that have no reading."""
     return len(monitors.places) * len(monitors.times) - len(monitors.points)
 
 
 def is_panel(monitors: Monitors) -> bool:
+    """Whether at least half of the pairs of a site and a time have a reading."""
     return len(monitors.points) >= _LEAST_FILL * len(monitors.places) * len(monitors.times)

@@ -17,7 +17,9 @@ from engine.places import Domain
 from engine.types import Floats, Ints
 
 _TICKS = 1e12
+"""In the field's variance. Scores are rounded to whole ticks, so that ties are exact."""
 _NEARNESS = 1e-7
+"""The share of that variance that a unit of scaled distance costs, which breaks ties for the nearer."""
 
 
 class StrongestSearch:
@@ -27,7 +29,8 @@ class StrongestSearch:
         self.table, self.n = covariance.table, len(points)
         domain = Domain.around(points)
         spacing = (domain.days or 1.0) / len(np.unique(points[:, -1]))
-        km, days = domain.km or 1.0, min(20 * spacing, domain.days or 1.0)
+        km = domain.km or 1.0
+        days = min(20 * spacing, domain.days or 1.0)
         self.scales = np.array([_TICKS / covariance.variance, 1 / km, 1 / days])
         # The tree is cut in balanced units, and searched in the readings' own.
         stretch = np.r_[np.full(points.shape[1] - 1, 1 / km), 1 / days]
@@ -35,23 +38,37 @@ class StrongestSearch:
         self.order = tree.columns[-1].astype(np.int64)
         self.columns = np.ascontiguousarray(points[self.order].T)
         slack = 1e-12 * np.abs(points).max(axis=0)[:, None] * [-1, 1]
-        self.nodes, self.boxes = tree.nodes, tree.boxes / stretch[:, None] + slack
+        self.nodes = tree.nodes
+        self.boxes = tree.boxes / stretch[:, None] + slack
 
     def strongest(self, targets: Floats, k: int, groups: tuple[Ints, Ints] | None = None) -> Ints:
-        """(targets, k), in the order of the readings, then -1.
+        """(targets, k): each target's most correlated readings, in the readings' order, padded with -1.
 
         `groups` numbers the targets and the readings. A target takes no reading of its own number.
         """
-        targets, found = np.ascontiguousarray(targets), np.empty((len(targets), k), np.int32)
+        targets = np.ascontiguousarray(targets)
+        found = np.empty((len(targets), k), np.int32)
         own, theirs = groups or (np.full(len(targets), -1), np.zeros(self.n, np.int64))
 
         def work(rows: slice) -> None:
-            tree = self.columns, self.order, self.nodes, self.boxes, theirs
-            room = np.empty((MAX_DEPTH + 2, 2)), scratch(2), np.empty(k)
-            _search(self.table, self.scales, *tree, targets[rows], own[rows], *room, found[rows])
+            _search(
+                table=self.table,
+                scales=self.scales,
+                columns=self.columns,
+                order=self.order,
+                nodes=self.nodes,
+                boxes=self.boxes,
+                theirs=theirs,
+                targets=targets[rows],
+                own=own[rows],
+                stack=np.empty((MAX_DEPTH + 2, 2)),
+                room=scratch(2),
+                scores=np.empty(k),
+                found=found[rows],
+            )
 
         in_chunks(work, len(targets), 512)
-        found.view(np.uint32).sort(axis=1)
+        found.view(np.uint32).sort(axis=1)  # unsigned, so that -1 goes last
         return found
 
 
@@ -64,6 +81,7 @@ def _score(table: Floats, scales: Floats, lag: Lag) -> Lanes:
 
 @inlined
 def _lags_to_box(boxes: Floats, node: int, point: Floats) -> tuple[float, float]:
+    """The least distance and the least time lag from a point to a node's box. Time is the last axis."""
     square, gap = 0.0, 0.0
     for axis in range(len(point)):
         square += gap * gap
@@ -73,7 +91,7 @@ def _lags_to_box(boxes: Floats, node: int, point: Floats) -> tuple[float, float]
 
 @inlined
 def _replace_worst(scores: Floats, indices: Ints, score: float, index: int) -> None:
-    """In a heap whose root is the worst."""
+    """Put a reading in the place of the worst one, in a heap whose root is the worst."""
     at = 0
     while 2 * at + 1 < len(scores):
         child = 2 * at + 1
@@ -105,6 +123,10 @@ def _search(
     scores: Floats,
     found: Ints,
 ) -> None:
+    """Fills `found` with each target's best readings, as a heap.
+
+    A row of `stack` is a node that is still to be visited, and the best score that its box allows.
+    """
     for q in range(len(targets)):
         point, indices = targets[q], found[q]
         for slot in range(len(scores)):

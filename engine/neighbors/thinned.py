@@ -21,7 +21,7 @@ def scattered(n: int) -> Floats:
 
 
 def levels_for(steps: float) -> int:
-    """So many that a set reaches about so many steps in time."""
+    """The count of levels with which a set reaches back about so many steps in time."""
     return int(np.clip(1 + np.ceil(np.log2(max(steps, 1) / 32) / 2), 1, MOST_LEVELS))
 
 
@@ -31,7 +31,9 @@ def dense_levels(lag_steps: float, levels: int) -> int:
 
 
 class Thinned:
-    """`points` are in time order. Distances are measured in the ranges of the covariance's one part.
+    """A search tree for each level of thinning.
+
+    `points` are in time order. Distances are measured in the ranges of the covariance's one part.
 
     The first `dense` levels give only a reading or two each. Theirs share the brief peaks that a lagged fit
     takes for independent noise, so many of them would count as far more evidence than they are.
@@ -50,11 +52,18 @@ class Thinned:
         return (points - self.origin) * self.scales
 
     def candidates(self, queries: Floats, size: int, before: Ints | None = None) -> Ints:
-        """From each level in turn, with repeats. With `before`, only points of lower index than that."""
-        scaled, lists = self.scaled(queries), []
+        """(queries, some): the nearest points from each level in turn, with repeats, and -1 for none.
+
+        With `before`, each query gets only points of lower index than its entry there.
+        """
+        scaled = self.scaled(queries)
+        lists = []
         for level, (members, tree) in enumerate(zip(self.members, self.trees, strict=True)):
-            each = min(size, 2 * size // (len(self.trees) - self.dense) + 1)
-            each = 1 + size // 50 if level < self.dense else each
-            found = nearest(tree, scaled, each, None if before is None else np.searchsorted(members, before))
+            if level < self.dense:
+                count = 1 + size // 50
+            else:
+                count = min(size, 2 * size // (len(self.trees) - self.dense) + 1)
+            limits = None if before is None else np.searchsorted(members, before)
+            found = nearest(tree, scaled, count, limits)
             lists.append(np.where(found >= 0, members[found], -1))
         return np.hstack([*lists[: self.dense], in_turn(lists[self.dense :])])

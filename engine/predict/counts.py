@@ -14,9 +14,10 @@ from engine.types import Floats
 def chance_of_more_days(
     blocks: Iterable[Floats], weights: sparse.csr_array, time: Floats, limit: float, days: int
 ) -> Floats:
-    """`blocks` are (rows, draws) of concentrations, and `weights` is (groups, rows).
+    """(groups,): the share of the draws in which a group is above `limit` on more than `days` days.
 
-    A group's value on a day is the weighted mean of its rows of that day.
+    `blocks` are (rows, draws) of concentrations, and `weights` is (groups, rows). A group's value on a day is
+    the weighted mean of its rows of that day.
     """
     entries = weights.tocoo()
     day = np.unique(np.floor(time), return_inverse=True)[1]
@@ -27,8 +28,10 @@ def chance_of_more_days(
     by_group = sparse.csr_array(
         (np.ones(len(cells)), (cells // span, np.arange(len(cells)))), (weights.shape[0], len(cells))
     )
-    hits, total = np.zeros(weights.shape[0]), 0
+    hits = np.zeros(weights.shape[0])
+    total = 0
     for values in blocks:
-        hits += (by_group @ (by_day @ values > limit) > days).sum(axis=1)
+        days_above = by_group @ (by_day @ values > limit)
+        hits += (days_above > days).sum(axis=1)
         total += values.shape[1]
     return hits / total

@@ -19,15 +19,29 @@ def solved_variance(
 ) -> Floats:
     """The variance of each weighted sum of nodes, by a sparse triangular solve that visits only ancestors.
 
+    Sum i has the `nodes` and `weights` from `starts[i]` up to `starts[i + 1]`, as in a CSR matrix.
     A weight below `negligible` times the sum's largest is not passed on to that node's own neighbors.
     """
-    out, size = np.empty(len(starts) - 1), len(first.variance) + len(second.variance)
-    blocks = first.neighbors, first.weights, first.variance, second.neighbors, second.weights, second.variance
+    out = np.empty(len(starts) - 1)
+    size = len(first.variance) + len(second.variance)
     starts, nodes = starts.astype(np.int64), nodes.astype(np.int64)
 
     def work(rows: slice) -> None:
-        room = np.zeros(size), np.zeros(size // 64 + 1, np.int64)
-        _solve(*blocks, starts[rows.start : rows.stop + 1], nodes, weights, negligible, *room, out[rows])
+        _solve(
+            first_neighbors=first.neighbors,
+            first_weights=first.weights,
+            first_variance=first.variance,
+            second_neighbors=second.neighbors,
+            second_weights=second.weights,
+            second_variance=second.variance,
+            starts=starts[rows.start : rows.stop + 1],
+            nodes=nodes,
+            weights=weights,
+            negligible=negligible,
+            loads=np.zeros(size),
+            pending=np.zeros(size // 64 + 1, np.int64),
+            out=out[rows],
+        )
 
     in_chunks(work, len(out), 64)
     return out
@@ -48,18 +62,33 @@ def selected_inversion(
     holds for close points.
     """
     n, m = block.neighbors.shape
-    moments, width = np.zeros((n, m + 1)), (m // LANES + 1) * LANES
-    earlier: tuple[Ints, Floats] = block.neighbors[:0], moments[:0]
+    moments = np.zeros((n, m + 1))
+    width = (m // LANES + 1) * LANES
     if before is not None and known is not None:
-        earlier = before.neighbors, known
-    arrays = covariance.table, points, *earlier, block.neighbors, block.weights, block.variance
-    stages = _stages(points[len(points) - n :], block.neighbors, len(points) - n)
+        known_neighbors, known_moments = before.neighbors, known
+    else:
+        known_neighbors, known_moments = block.neighbors[:0], moments[:0]
+    offset = len(points) - n
+    stages = _stages(points[offset:], block.neighbors, offset)
     slots = np.full((len(stages[0]), len(points)), m, np.int32)
 
     def work(task: tuple[Ints, Ints]) -> None:
-        members: Ints = np.zeros(m, np.int64)
-        columns, among = np.zeros((points.shape[1], width)), np.zeros((m + 5, width))
-        _invert(*arrays, *task, members, columns, among, moments)
+        rows, own_slots = task
+        _invert(
+            table=covariance.table,
+            points=points,
+            known_neighbors=known_neighbors,
+            known=known_moments,
+            neighbors=block.neighbors,
+            weights=block.weights,
+            variance=block.variance,
+            rows=rows,
+            slots=own_slots,
+            members=np.zeros(m, np.int64),
+            columns=np.zeros((points.shape[1], width)),
+            among=np.zeros((m + 5, width)),
+            moments=moments,
+        )
 
     for strips in stages:
         each(work, [(rows, own) for rows, own in zip(strips, slots, strict=True) if len(rows)])
@@ -68,7 +97,8 @@ def selected_inversion(
 
 def _stages(points: Floats, neighbors: Ints, offset: int) -> list[list[Ints]]:
     """The rows by stage, and then by strip of space. Within a stage, no strip depends on another."""
-    n, strips = len(points), min(thread_count(), len(points) // _STRIP_ROWS)
+    n = len(points)
+    strips = min(thread_count(), n // _STRIP_ROWS)
     if strips < 2:
         return [[np.arange(n)]]
     across = points[:, np.ptp(points[:, :-1], axis=0).argmax()]
@@ -83,6 +113,7 @@ def _stages(points: Floats, neighbors: Ints, offset: int) -> list[list[Ints]]:
 
 @kernel
 def _number_stages(neighbors: Ints, offset: int, strip: Ints, stage: Ints) -> None:
+    """Fills `stage`: no earlier than a neighbor's, and later than that of a neighbor in another strip."""
     for i in range(len(neighbors)):
         for j in neighbors[i]:
             if j >= offset:
@@ -105,7 +136,10 @@ def _solve(
     pending: Ints,
     out: Floats,
 ) -> None:
-    """`loads` is each node's weight so far; `pending` has a bit for each node that has one."""
+    """Fills `out` with each sum's variance, by passing its weights back from the last node to the first.
+
+    `loads` is each node's weight so far; `pending` has a bit for each node that has one.
+    """
     split = len(first_variance)
     for row in range(len(out)):
         top, least, variance = 0, 0.0, 0.0
@@ -150,7 +184,9 @@ def _invert(
     among: Floats,
     moments: Floats,
 ) -> None:
-    """`slots[j]` is the place of j among the current neighbors, or m, which is a spare row.
+    """Fills these `rows` of `moments`, in order, from the moments of their neighbors.
+
+    `slots[j]` is the place of j among the current neighbors, or m, which is a spare row.
 
     `among` holds the lower triangle of the neighbors' covariances, that spare row, and then rows for their
     variances, their weights, the weights so far, and sums.

@@ -4,6 +4,7 @@ Kriging's mean squared error depends only on where and when the readings are. Wi
 and the trend known, it is K(t, t) - K(t, r) (K(r, r) + nugget I)^-1 K(r, t), averaged over the targets t.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,6 +21,8 @@ Between = Callable[[Floats, Floats], Floats]
 
 @dataclass(frozen=True)
 class Siting:
+    """Judges sets of readings by the mean squared error that they leave at the `targets`."""
+
     prior: Between
     nugget: float
     targets: Floats
@@ -27,7 +30,7 @@ class Siting:
     @cached_property
     def variance(self) -> float:
         """The error with no readings."""
-        pieces = np.array_split(self.targets, -(-len(self.targets) // 100))
+        pieces = np.array_split(self.targets, math.ceil(len(self.targets) / 100))
         return sum(float(np.trace(self.prior(some, some))) for some in pieces) / len(self.targets)
 
     def _noisy(self, matrices: Floats) -> Floats:
@@ -41,6 +44,7 @@ class Siting:
         return solve_triangular(factor, self.prior(readings, points), lower=True, check_finite=False)
 
     def error(self, readings: Floats) -> float:
+        """The mean squared error over the targets, given readings at these (n, d) points."""
         return self.variance - float(np.sum(self._whitened(readings, self.targets) ** 2)) / len(self.targets)
 
     def next_sites(self, readings: Floats, candidates: Floats, count: int) -> list[tuple[int, float]]:
@@ -49,19 +53,19 @@ class Siting:
         `candidates` is (sites, times, d): the readings that each would add.
         """
         sites, times, dimensions = candidates.shape
-        points, area = candidates.reshape(-1, dimensions), len(self.targets)
-        on_targets, on_points = np.split(
-            self._whitened(readings, np.vstack([self.targets, points])), [area], 1
-        )
-        error = self.variance - float(np.sum(on_targets**2)) / area
+        points = candidates.reshape(-1, dimensions)
+        n_targets = len(self.targets)
+        whitened = self._whitened(readings, np.vstack([self.targets, points]))
+        on_targets, on_points = np.split(whitened, [n_targets], axis=1)
+        error = self.variance - float(np.sum(on_targets**2)) / n_targets
         cross = self.prior(points, self.targets) - on_points.T @ on_targets
         own = self._noisy(np.array([self.prior(site, site) for site in candidates]))
         own -= _by_site(on_points, sites)
         chosen: list[tuple[int, float]] = []
         for _ in range(min(count, sites)):
             inverse = np.linalg.inv(np.linalg.cholesky(own))
-            white = inverse @ cross.reshape(sites, times, area)
-            gains = np.einsum("sta,sta->s", white, white) / area
+            white = inverse @ cross.reshape(sites, times, n_targets)
+            gains = np.einsum("sta,sta->s", white, white) / n_targets
             gains[[site for site, _ in chosen]] = -np.inf
             # Rounding must not choose among sites that are equally good.
             best = int(np.argmax(gains >= gains.max() * (1 - 1e-9)))
@@ -77,6 +81,6 @@ class Siting:
 
 
 def _by_site(white: Floats, sites: int) -> Floats:
-    """The diagonal blocks of white' white."""
+    """(sites, times, times): the diagonal blocks of white' white."""
     blocks = np.ascontiguousarray(white.T).reshape(sites, white.shape[1] // sites, len(white))
     return blocks @ blocks.transpose(0, 2, 1)

@@ -28,15 +28,15 @@ MORE_DAYS = "p_more_days"
 COUNT_DRAWS = 1024
 """The joint draws behind `p_more_days`, whose standard error is then at most 0.016."""
 _DRAWN_ROWS, _DRAWN_PLACES = 30_000, 600
+"""The most in a batch, for joint draws of a field with a long memory."""
 OUT_OF_RANGE = "out_of_range"
 """The status of a row with a covariate so far from the training range that the numbers would overflow."""
+_STATUSES = ("ok", "imputed", "extrapolated", OUT_OF_RANGE)
+"""A row gets the last that applies."""
 
 
 class Answers:
-    """Predictions at rows that all have a place and, if the model needs one, a time.
-
-    There is at least one.
-    """
+    """Predictions at one or more rows, which all have a place and, if the model needs one, a time."""
 
     def __init__(
         self,
@@ -52,52 +52,73 @@ class Answers:
         points = points_of(core, model.layout)
         design = model.encoding.design(pl.DataFrame([*covariates, *computed.covariates]), points[:, -1])
         design.matrix[design.absurd, 1:] = 0
-        self.absurd, self.imputed = design.absurd, design.imputed | computed.filled
+        self.absurd = design.absurd
+        self.imputed = design.imputed | computed.filled
         outside = aside(partial(model.extent.excludes, points))
-        self.points, self.joint = points, model.posterior.at(points, design.matrix, options.method)
+        self.points = points
+        self.joint = model.posterior.at(points, design.matrix, options.method)
         self.extrapolated = design.beyond | outside()
-        self.noise = self.joint.noise * (options.target == "measurement")
+        self.noise = self.joint.noise if options.target == "measurement" else np.zeros_like(self.joint.noise)
         progress(0.7, "Predicting")
 
     @cached_property
     def law(self) -> Law:
-        """Of each row."""
+        """The distribution of each row's concentration, or of its measurement."""
         return Law(self.model.transform, self.joint.mean, np.sqrt(self.joint.variance + self.noise))
 
     def for_rows(self) -> pl.DataFrame:
-        law = self.law
-        return self._table(Averages(law.mu, law.sigma, law), self.absurd, self.extrapolated, self.imputed)
+        """The answer's columns, with a row for each row."""
+        found = Averages(mu=self.law.mu, sigma=self.law.sigma, law=self.law)
+        return self._table(found, absurd=self.absurd, extrapolated=self.extrapolated, imputed=self.imputed)
 
     def averages(self, weights: sparse.csr_array) -> Averages:
+        """The distribution of each group's mean, for `weights` of (groups, rows)."""
         with np.errstate(over="ignore", invalid="ignore"):
             return averages(self.joint, weights, self.law, self.noise)
 
-    def draws(self, count: int, seed: int, part: int, progress: Progress = silent) -> Iterator[Floats]:
+    def draws(self, count: int, seed: int, batch: int, progress: Progress = silent) -> Iterator[Floats]:
         """(rows, some) joint draws of the concentrations. Asking for more leaves the first as they were."""
         noisy = count > 0 and self.noise.any()
         rank = np.argsort(np.lexsort(self.points.T)) if noisy else None  # so that row order does not matter
         for done in range(0, count, DRAW_BLOCK):
             progress(done / count, "Drawing")
-            streams = streams_for(seed, part, done // DRAW_BLOCK)
+            streams = streams_for(seed, batch, done // DRAW_BLOCK)
             values = self.joint.draws(streams)
             if noisy:
                 values += np.sqrt(self.noise)[:, None] * streams.own.standard_normal(values.shape)[rank]
             yield self.model.transform.back(values[:, : count - done])
 
     def for_groups(
-        self, weights: sparse.csr_array, seed: int = 0, part: int = 0, progress: Progress = silent
+        self, weights: sparse.csr_array, seed: int = 0, batch: int = 0, progress: Progress = silent
     ) -> pl.DataFrame:
-        """`weights` is (groups, rows), and each group's sum to one. The rest is for `p_more_days`."""
-        flags = [weights @ flag.astype(float) > 0 for flag in (self.absurd, self.extrapolated, self.imputed)]
-        table, options = self._table(self.averages(weights), *flags), self.options
+        """The answer's columns, with a row for each group. A group has any flag that one of its rows has.
+
+        `weights` is (groups, rows), and each group's sum to one. The other arguments are for `p_more_days`.
+        """
+
+        def in_any_row(flag: Bools) -> Bools:
+            return weights @ flag.astype(float) > 0
+
+        table = self._table(
+            self.averages(weights),
+            absurd=in_any_row(self.absurd),
+            extrapolated=in_any_row(self.extrapolated),
+            imputed=in_any_row(self.imputed),
+        )
+        options = self.options
         if options.more_than_days is None or options.threshold is None:
             return table
-        blocks, time = self.draws(COUNT_DRAWS, seed, part, progress), self.points[:, -1]
-        chance = chance_of_more_days(blocks, weights, time, options.threshold, options.more_than_days)
+        chance = chance_of_more_days(
+            self.draws(COUNT_DRAWS, seed, batch, progress),
+            weights,
+            time=self.points[:, -1],
+            limit=options.threshold,
+            days=options.more_than_days,
+        )
         column = pl.when(pl.col("mean").is_not_null()).then(pl.Series(chance)).alias(MORE_DAYS)
         return table.select(pl.exclude("status"), column, "status")
 
-    def _table(self, found: Averages, absurd: Bools, extrapolated: Bools, imputed: Bools) -> pl.DataFrame:
+    def _table(self, found: Averages, *, absurd: Bools, extrapolated: Bools, imputed: Bools) -> pl.DataFrame:
         law = found.law
         columns = [
             law.mean,
@@ -110,18 +131,17 @@ class Answers:
         if self.options.threshold is not None:
             columns.append(law.exceedance(self.options.threshold))
         failed = absurd | ~np.all([np.isfinite(column) for column in columns], axis=0)
-        status = imputed.astype(np.uint32)
-        status[extrapolated], status[failed] = 2, 3
+        status = np.zeros(len(failed), np.uint32)
+        for name, flag in (("imputed", imputed), ("extrapolated", extrapolated), (OUT_OF_RANGE, failed)):
+            status[flag] = _STATUSES.index(name)
         table = pl.DataFrame(dict(zip(NUMBERS, columns, strict=False)))
         if failed.any():
             table = table.select(pl.when(~pl.Series(failed)).then(pl.all()).name.keep())
-        return table.with_columns(
-            status=pl.Series(["ok", "imputed", "extrapolated", OUT_OF_RANGE]).gather(status)
-        )
+        return table.with_columns(status=pl.Series(_STATUSES).gather(status))
 
 
-def part_rows(model: FittedModel, drawing: bool) -> tuple[int, int]:
-    """The rows in a part of a job, and the fewest that a person or a group counts as.
+def batch_limits(model: FittedModel, *, drawing: bool) -> tuple[int, int]:
+    """The most rows in a batch of a job, and the fewest that a person or a group counts as.
 
     Joint draws from some models take much more memory for each row, and for each place.
     """
@@ -134,8 +154,11 @@ def part_rows(model: FittedModel, drawing: bool) -> tuple[int, int]:
 
 def blank_answers(options: Reporting, of_groups: bool = False) -> pl.DataFrame:
     """No rows, and the columns of an answer."""
-    names = list(NUMBERS if options.threshold is not None else NUMBERS[:-1])
-    names += [MORE_DAYS] * (of_groups and options.more_than_days is not None)
+    names = list(NUMBERS)
+    if options.threshold is None:
+        names.remove("p_exceed")
+    if of_groups and options.more_than_days is not None:
+        names.append(MORE_DAYS)
     return pl.DataFrame(schema={**dict.fromkeys(names, pl.Float64), "status": pl.String})
 
 

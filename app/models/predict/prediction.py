@@ -1,7 +1,7 @@
 """Predictions for a table of targets: a row for each row, for each place and day, or for each group.
 
-A part is a table that needs only the model and the options. It has one row for each of the caller's rows; a
-range of dates stays folded, as `time` and a count of `days`, until the part is predicted.
+A batch is a table that needs only the model and the options. It has one row for each of the caller's rows;
+a range of dates stays folded, as `time` and a count of `days`, until the batch is predicted.
 """
 
 from collections.abc import Iterator
@@ -14,13 +14,13 @@ from scipy import sparse
 from app.errors import InputError
 from app.models.engine_work import engine_work
 from app.models.model import FittedModel
-from app.models.predict.answers import NUMBERS, Answers, blank_answers, part_rows, spread
+from app.models.predict.answers import NUMBERS, Answers, batch_limits, blank_answers, spread
 from app.models.predict.batches import (
     LARGEST_GROUP,
     PART_ROWS,
     ROW,
-    assign_parts,
-    parts_of,
+    assign_batches,
+    batches_of,
     prefixed,
     unprefixed,
 )
@@ -43,39 +43,46 @@ _PERIODS = {
 
 
 def count_rows(targets: Targets, options: PredictOptions) -> int:
-    """Before any averaging."""
+    """The count of rows to predict, before any averaging."""
     return targets.core.height * _day_count(options)
 
 
 def predict(
     model: FittedModel, targets: Targets, options: PredictOptions, progress: Progress = silent
 ) -> pl.DataFrame:
-    """The caller's columns join the answers only at the end, since a wide table is costly to cut and sort."""
-    total, done, results = max(count_rows(targets, options), 1), 0, []
-    by_row, days = options.average_by is None, _day_count(options)
+    """The whole job's table, batch after batch.
+
+    The caller's columns join the answers only at the end, since a wide table is costly to cut and sort.
+    """
+    total = max(count_rows(targets, options), 1)
+    by_row = options.average_by is None
+    days = _day_count(options)
     bare = replace(targets, original=pl.DataFrame(height=targets.core.height)) if by_row else targets
-    for part in split(model, bare, options):
-        size = int(part["days"].sum())
-        results.append(
-            predict_part(model, part, options, span(progress, done / total, (done + size) / total))
-        )
+    results = []
+    done = 0
+    for batch in split(model, bare, options):
+        size = int(batch["days"].sum())
+        step = span(progress, done / total, (done + size) / total)
+        results.append(predict_part(model, batch, options, step))
         done += size
     table = pl.concat(results)
     if len(results) > 1:
         table = table.sort(ROW)
     if by_row and targets.original.width:
-        table = beside(targets.original[table[ROW] // days] if days > 1 else targets.original, table, NUMBERS)
+        given = targets.original[table[ROW] // days] if days > 1 else targets.original
+        table = beside(given, table, NUMBERS)
     return table.drop(ROW)
 
 
 def split(model: FittedModel, targets: Targets, options: PredictOptions) -> Iterator[pl.DataFrame]:
-    """At least one part. Rows at one place, or in one group, stay together."""
-    rows, days = _rows(model, targets, options), _day_count(options)
+    """The job's batches: at least one. Rows at one place, or in one group, stay together."""
+    rows = _rows(model, targets, options)
+    days = _day_count(options)
     if options.average_by is None and rows.height * days <= PART_ROWS:
         yield rows
         return
     keys, periods = _keys(targets, options)
-    runs, (limit, least) = [(0, days)], part_rows(model, options.more_than_days is not None)
+    limit, least = batch_limits(model, drawing=options.more_than_days is not None)
     if options.more_than_days is not None:
         if not model.layout.has_time:
             raise InputError("'more_than_days' needs a model of readings with a time column. Leave it out.")
@@ -90,27 +97,31 @@ def split(model: FittedModel, targets: Targets, options: PredictOptions) -> Iter
     units = rows.group_by(unit).agg(size=size, west=pl.col("x").min(), south=pl.col("y").min()).sort(unit)
     sizes = units["size"].to_numpy().astype(np.int64)
     largest = int(sizes.max(initial=1))
+    runs = [(0, days)]
     if periods and options.start_date is not None:
-        runs = _runs_of_periods(rows["time"][0] if rows.height else 0.0, days, periods, limit // largest)
+        start = rows["time"][0] if rows.height else 0.0
+        runs = _runs_of_periods(start, days, periods, wanted=limit // largest)
     longest = max(count for _, count in runs)
     if options.average_by is not None and largest * longest > LARGEST_GROUP:
         raise InputError(
             f"A group has {largest * longest:,} rows, and the limit is {LARGEST_GROUP:,}. "
             "Add a column, or 'year' or 'month', to 'average_by'."
         )
-    part = assign_parts(
-        units["west"].to_numpy(), units["south"].to_numpy(), np.maximum(sizes * longest, least), limit
+    batch = assign_batches(
+        x=units["west"].to_numpy(),
+        y=units["south"].to_numpy(),
+        sizes=np.maximum(sizes * longest, least),
+        limit=limit,
     )
-    parts = units.select(*unit, part=part.astype(np.int32))
+    batches = units.select(*unit, part=batch.astype(np.int32))
     # In slices, since a join of ten million rows at once takes more memory than the rows do.
+    slices = (rows.select(unit).slice(at, _JOINED_ROWS) for at in range(0, rows.height or 1, _JOINED_ROWS))
     found = [
-        some.join(parts, on=unit, how="left", nulls_equal=True, maintain_order="left")["part"]
-        for some in (
-            rows.select(unit).slice(at, _JOINED_ROWS) for at in range(0, rows.height or 1, _JOINED_ROWS)
-        )
+        some.join(batches, on=unit, how="left", nulls_equal=True, maintain_order="left")["part"]
+        for some in slices
     ]
     rows = rows.with_columns(pl.concat(found, rechunk=True)).drop("unit", strict=False)
-    for _, members in parts_of(rows):
+    for _, members in batches_of(rows):
         for first, count in runs:
             yield members.with_columns(pl.col(ROW, "time") + first, days=pl.lit(count, pl.Int64))
 
@@ -118,16 +129,18 @@ def split(model: FittedModel, targets: Targets, options: PredictOptions) -> Iter
 def predict_part(
     model: FittedModel, part: pl.DataFrame, options: PredictOptions, progress: Progress = silent
 ) -> pl.DataFrame:
-    if options.start_date is not None and part.height:
-        days = part["days"][0]
-        offset = pl.Series(np.tile(np.arange(days), part.height))
-        part = part[np.repeat(np.arange(part.height), days)].with_columns(
+    """The answers for one batch from `split`, with the column `ROW`."""
+    batch = part
+    if options.start_date is not None and batch.height:
+        days = batch["days"][0]
+        offset = pl.Series(np.tile(np.arange(days), batch.height))
+        batch = batch[np.repeat(np.arange(batch.height), days)].with_columns(
             pl.col(ROW) + offset, pl.col("time") + offset
         )
     with engine_work():
         if options.average_by is None:
-            return _by_row(model, part, options, progress)
-        return _by_group(model, part, options, progress)
+            return _by_row(model, batch, options, progress)
+        return _by_group(model, batch, options, progress)
 
 
 def _day_count(options: PredictOptions) -> int:
@@ -135,7 +148,10 @@ def _day_count(options: PredictOptions) -> int:
 
 
 def _rows(model: FittedModel, targets: Targets, options: PredictOptions) -> pl.DataFrame:
-    core, days, timed = targets.core, _day_count(options), "time" in targets.core.columns
+    """The checked targets, as one batch."""
+    core = targets.core
+    days = _day_count(options)
+    timed = "time" in core.columns
     if timed and options.start_date is not None:
         raise InputError(
             "The targets have a time column, and there is a 'start_date' too. Give only one of them."
@@ -192,7 +208,8 @@ def _weights(targets: Targets, name: str | None) -> pl.Series | pl.Expr:
 
 def _keys(targets: Targets, options: PredictOptions) -> tuple[list[pl.Expr], list[str]]:
     """The grouping columns that the caller's table has, and the periods that come from the time."""
-    names, columns = list(dict.fromkeys(options.average_by or ())), targets.original.columns
+    names = list(dict.fromkeys(options.average_by or ()))
+    columns = targets.original.columns
     timed = options.start_date is not None or "time" in targets.core.columns
     periods = [name for name in names if name not in columns]
     if unknown := [name for name in periods if not (timed and name in _PERIODS)]:
@@ -218,30 +235,35 @@ def _runs_of_periods(first: float, days: int, periods: list[str], wanted: int) -
 
 
 def _by_row(
-    model: FittedModel, part: pl.DataFrame, options: PredictOptions, progress: Progress
+    model: FittedModel, batch: pl.DataFrame, options: PredictOptions, progress: Progress
 ) -> pl.DataFrame:
-    usable, answers = part.filter(pl.col("problem").is_null()), blank_answers(options)
+    """The answers for each row of a batch. A bad row has only its status."""
+    usable = batch.filter(pl.col("problem").is_null())
+    answers = blank_answers(options)
     if usable.height:
         covariates = unprefixed(usable, _COVARIATE)
         answers = Answers(model, usable, covariates, options, progress).for_rows()
-    dates = [] if options.start_date is None else part.select(_PERIODS["time"]).get_columns()
+    dates = [] if options.start_date is None else batch.select(_PERIODS["time"]).get_columns()
     if options.ahead_minutes is not None:
-        dates = part.select(as_instants(pl.col("time"))).get_columns()
-    ours = pl.DataFrame([*dates, *spread(answers, part["problem"], model.layout.unit), part[ROW]])
-    return beside(unprefixed(part, _GIVEN), ours, NUMBERS)
+        dates = batch.select(as_instants(pl.col("time"))).get_columns()
+    ours = pl.DataFrame([*dates, *spread(answers, batch["problem"], model.layout.unit), batch[ROW]])
+    return beside(unprefixed(batch, _GIVEN), ours, NUMBERS)
 
 
 def _by_group(
-    model: FittedModel, part: pl.DataFrame, options: PredictOptions, progress: Progress
+    model: FittedModel, batch: pl.DataFrame, options: PredictOptions, progress: Progress
 ) -> pl.DataFrame:
-    """A group with a bad row has no numbers, since the mean of the rest is another quantity."""
+    """The answers for each group of a batch.
+
+    A group with a bad row has no numbers, since the mean of the rest is another quantity.
+    """
     names = list(dict.fromkeys(options.average_by or ()))
-    part = part.with_columns(
-        **{_KEY + name: _PERIODS[name] for name in names if _KEY + name not in part.columns}
+    batch = batch.with_columns(
+        **{_KEY + name: _PERIODS[name] for name in names if _KEY + name not in batch.columns}
     )
     keys = [_KEY + name for name in names]
-    part = part.with_columns(group=pl.col(ROW).min().over(keys) if keys else pl.col(ROW).min())
-    groups = part.group_by("group", maintain_order=True).agg(
+    batch = batch.with_columns(group=pl.col(ROW).min().over(keys) if keys else pl.col(ROW).min())
+    groups = batch.group_by("group", maintain_order=True).agg(
         *(pl.col(key).first() for key in keys),
         n_rows=pl.len().cast(pl.Int64),
         total=pl.col("weight").sum(),
@@ -251,7 +273,7 @@ def _by_group(
         pl.col("problem").fill_null(pl.when(pl.col("total") == 0).then(pl.lit("no_weight")))
     )
     good = groups.filter(pl.col("problem").is_null())
-    usable = part.filter(pl.col("group").is_in(good["group"].implode()) & (pl.col("weight") > 0))
+    usable = batch.filter(pl.col("group").is_in(good["group"].implode()) & (pl.col("weight") > 0))
     answers = blank_answers(options, of_groups=True)
     if usable.height:
         group = np.searchsorted(good["group"].to_numpy(), usable["group"].to_numpy())

@@ -15,7 +15,10 @@ _COLUMNS = ("id", "window", "start", "end", "problem")
 
 
 def windows_of(cohort: Cohort, options: ExposureOptions) -> pl.DataFrame:
-    """`id`, `window`, `start`, `end`, `problem`. With no table of windows, each person has one: `all`."""
+    """Each window and then its periods, with the columns `id`, `window`, `start`, `end` and `problem`.
+
+    With no table of windows, each person has one, named `all`.
+    """
     if cohort.windows is None:
         if options.periods == "trimesters":
             raise InputError("Trimesters need a table of windows, each a pregnancy or the date of its start.")
@@ -38,15 +41,17 @@ def windows_of(cohort: Cohort, options: ExposureOptions) -> pl.DataFrame:
     if options.periods is None:
         return windows
     windows = windows.with_row_index("whole")
-    pieces = _pieces(windows.filter(pl.col("problem").is_null()), options.periods)
-    return pl.concat([windows, pieces]).sort("whole", maintain_order=True).drop("whole")
+    cut = _periods(windows.filter(pl.col("problem").is_null()), options.periods)
+    return pl.concat([windows, cut]).sort("whole", maintain_order=True).drop("whole")
 
 
-def _pieces(windows: pl.DataFrame, periods: str) -> pl.DataFrame:
+def _periods(windows: pl.DataFrame, periods: str) -> pl.DataFrame:
+    """The windows cut into trimesters, months or years, each named `window:period`."""
     start, end, k = pl.col("start"), pl.col("end"), pl.col("k")
     if periods == "trimesters":
         numbers = pl.int_ranges(0, ((end - start) // _TRIMESTER_DAYS + 1).clip(1, 3).cast(pl.Int64))
-        first, label = start + _TRIMESTER_DAYS * k, pl.format("trimester_{}", k + 1)
+        first = start + _TRIMESTER_DAYS * k
+        label = pl.format("trimester_{}", k + 1)
         after = pl.when(k < 2).then(first + _TRIMESTER_DAYS).otherwise(end + 1)
     else:
         months = 12 if periods == "years" else 1
@@ -57,8 +62,8 @@ def _pieces(windows: pl.DataFrame, periods: str) -> pl.DataFrame:
         begins = [pl.date(n * months // 12, n * months % 12 + 1, 1) for n in (k, k + 1)]
         first, after = (day.cast(pl.Float64) for day in begins)
         label = begins[0].dt.strftime("%Y" if periods == "years" else "%Y-%m")
-    pieces = windows.with_columns(k=numbers).explode("k")
-    return pieces.with_columns(
+    cut = windows.with_columns(k=numbers).explode("k")
+    return cut.with_columns(
         window=pl.format("{}:{}", "window", label),
         start=pl.max_horizontal(start, first),
         end=pl.min_horizontal(end, after - 1),

@@ -26,6 +26,7 @@ class Places:
     core: pl.DataFrame
     """`x`, `y` and `row`; for routes also `time`, and maybe `instrument`."""
     space: Floats
+    """(places, d - 1): the field's coordinates, without time."""
 
     def __len__(self) -> int:
         return len(self.space)
@@ -34,14 +35,14 @@ class Places:
         return Places(self.core[rows], self.space[rows])
 
     def spread(self, count: int) -> "Places":
-        """At most so many, far from each other."""
+        """At most so many of the places, far from each other."""
         if len(self) <= count:
             return self
         points = at_time_zero(self.space)
         return self.take(np.sort(maxmin_order(Domain.around(points).scaled(points))[:count]))
 
     def at(self, times: Floats) -> Floats:
-        """(places, times, d)."""
+        """(places, times, d): each place at each of the times."""
         points = np.repeat(at_time_zero(self.space)[:, None], len(times), axis=1)
         points[:, :, -1] = times
         return points
@@ -62,15 +63,17 @@ class Locator:
         return Places(core, points[:, :-1])
 
     def read(self, source: Source, name: str) -> Places:
+        """The places of a user's table, which errors call `name`. One bad row refuses it."""
         model = self.model
         needs = model.covariates if self.has_traits else []
         targets = read_targets(source, model.layout, needs, self.reading, self.limits)
-        core, design = targets.core.with_row_index("row", 1), None
+        core = targets.core.with_row_index("row", 1)
         self.warnings += targets.warnings
         if core.is_empty():
             raise InputError(f"'{name}' has no rows.")
         if (bad := core.filter(pl.col("problem").is_not_null())).height:
             raise InputError(f"Row {bad['row'][0]} of '{name}' cannot be used: {bad['problem'][0]}.")
+        design = None
         if self.has_traits:
             last = float(model.times[-1])
             timed = core if "time" in core.columns else core.with_columns(time=last)
@@ -106,7 +109,7 @@ class Locator:
 
     def area(self, count: int) -> Places:
         """Places spread evenly over the polygon around the readings; with traits, some of their own."""
-        own = self.own()[0]
+        own, _ = self.own()
         x, y = own.core["x"].to_numpy(), own.core["y"].to_numpy()
         if self.model.layout.geographic:
             x = x[0] + (x - x[0] + 180) % 360 - 180
@@ -135,17 +138,23 @@ class Routes:
         order = np.lexsort((*places.space.T, time, vehicle))
         keys = vehicle[order] * (tick.max() + 1 + len(times)) + tick[order]
         self.keys, first = np.unique(keys, return_index=True)
-        self.space, self.tick, self.times = places.space[order[first]], tick[order[first]], times
+        self.space = places.space[order[first]]
+        self.tick = tick[order[first]]
+        self.times = times
         self.vehicles = len(np.unique(vehicle[tick < len(times)]))
         self.ends = np.searchsorted(self.keys, self.keys + len(times))
 
     @property
     def as_given(self) -> Floats:
+        """(readings, d): the points of the routes' first steps, at the design's times."""
         early = self.tick < len(self.times)
         return np.column_stack([self.space[early], self.times[self.tick[early]]])
 
     def drawn(self, count: int, random: np.random.Generator) -> Floats:
-        """So many pieces, as if driven at the same time. A piece has a reading in nine steps of ten."""
+        """(readings, d): the points of so many random pieces of route, as if driven at the same time.
+
+        A piece has a reading in nine steps of ten.
+        """
         starts = np.flatnonzero(self.ends - np.arange(len(self.ends)) >= 0.9 * len(self.times))
         if not len(starts):
             raise InputError(f"No route runs for {len(self.times)} steps. Change 'steps' or 'step_minutes'.")

@@ -26,12 +26,16 @@ def design_network(
     reading: ReadOptions | None = None,
     limits: TableLimits | None = None,
 ) -> DesignReport:
-    """`tables` may have `area`, `sites`, `routes` and `candidates`."""
+    """The error that each network asked for would leave, and the best next sites.
+
+    `tables` may have `area`, `sites`, `routes` and `candidates`.
+    """
     if options.fleets and "routes" not in tables:
         raise InputError("'fleets' are drawn from 'routes'. Give that table; the model's readings will do.")
     if "candidates" in tables and not options.next_sites:
         raise InputError("'candidates' are for 'next_sites'. Say how many to choose.")
-    posterior, locator = model.posterior, Locator(model, reading, limits)
+    posterior = model.posterior
+    locator = Locator(model, reading, limits)
     if not posterior.model.has_field:
         raise InputError(
             "The model is a trend alone, so no reading informs another place. Fit one with a field."
@@ -45,11 +49,13 @@ def design_network(
         existing = locator.existing() if options.existing else area.take(np.arange(0))
         times, step, mapped = _period(model, options, len(existing))
         design = Siting(
-            posterior.between,
-            posterior.model.observation.usual(posterior.data),
-            area.at(np.array([mapped]))[:, 0],
+            prior=posterior.between,
+            nugget=posterior.model.observation.usual(posterior.data),
+            targets=area.at(np.array([mapped]))[:, 0],
         )
-        networks, next_sites = _judge(model, options, design, places | {"area": area}, existing, times, step)
+        networks, next_sites = _judge(
+            model, options, design, places=places | {"area": area}, existing=existing, times=times, step=step
+        )
     return DesignReport(
         transform=model.transform.name,
         target=options.target,
@@ -79,14 +85,14 @@ def _period(model: FittedModel, options: DesignOptions, n_existing: int) -> tupl
 
 
 def _sample(places: Places, count: int, random: np.random.Generator) -> Places:
-    """Whatever the order of the rows."""
+    """So many of the places at random: the same ones whatever the order of the rows."""
     if count > len(places):
         raise InputError(f"{count} sites cannot be drawn from an area of {len(places)} places. Give it more.")
     return places.take(random.choice(np.lexsort(places.space.T), count, replace=False))
 
 
-def _check_size(sizes: list[int], targets: int, candidate_readings: int) -> None:
-    """Before any work. `sizes` has the count of readings of each network that is to be judged."""
+def _check_size(sizes: list[int], *, targets: int, candidate_readings: int) -> None:
+    """Refuse a design that is too large, before any work. `sizes` is each network's count of readings."""
     operations = sum(n**3 / 3 + n**2 * targets for n in sizes)
     if max(sizes) > _MOST_READINGS or candidate_readings > _MOST_CANDIDATE_READINGS:
         raise LimitError(
@@ -101,12 +107,16 @@ def _judge(
     model: FittedModel,
     options: DesignOptions,
     design: Siting,
+    *,
     places: Mapping[str, Places],
     existing: Places,
     times: Floats,
     step: float,
 ) -> tuple[list[Network], list[NextSite]]:
+    """The error of each network, and the next sites with the error after each."""
+
     def standing(sites: Places) -> Floats:
+        """(readings, d): the points of fixed monitors at these sites."""
         return sites.at(times).reshape(-1, design.targets.shape[1])
 
     routes = Routes(places["routes"], model, times, step) if "routes" in places else None
@@ -118,13 +128,17 @@ def _judge(
     given = len(sites) + (driven.vehicles if driven else 0)
     sizes = [(len(existing) + given + more) * len(times) for more in (*options.fixed, *options.fleets)]
     sizes = [*sizes * options.repeats, (len(existing) + given + options.next_sites) * len(times)]
-    _check_size(sizes, len(design.targets), len(candidates) * len(times) * bool(options.next_sites))
+    candidate_readings = len(candidates) * len(times) if options.next_sites else 0
+    _check_size(sizes, targets=len(design.targets), candidate_readings=candidate_readings)
     noise = design.nugget if options.target == "measurement" or model.posterior.model.noise_is_real else 0.0
-    networks, readings = [Network(network="none", count=0, mspe=design.variance + noise)], standing(existing)
+    networks = [Network(network="none", count=0, mspe=design.variance + noise)]
+    readings = standing(existing)
     if len(existing):
         networks.append(Network(network="existing", count=len(existing), mspe=design.error(readings) + noise))
     if given:
-        readings = np.vstack([readings, standing(sites), *([driven.as_given] if driven else [])])
+        readings = np.vstack([readings, standing(sites)])
+        if driven:
+            readings = np.vstack([readings, driven.as_given])
         networks.append(Network(network="given", count=given, mspe=design.error(readings) + noise))
 
     def sampled(
@@ -141,13 +155,15 @@ def _judge(
         networks.append(
             sampled("fixed", count, lambda n, random: standing(_sample(places["area"], n, random)))
         )
-    networks += [sampled("fleet", count, routes.drawn) for count in options.fleets if routes]
+    if routes:
+        networks += [sampled("fleet", count, routes.drawn) for count in options.fleets]
     if options.next_sites > len(candidates):
         raise InputError(f"There are only {len(candidates)} candidates. Lower 'next_sites', or give more.")
-    chosen = (
-        design.next_sites(readings, candidates.at(times), options.next_sites) if options.next_sites else []
-    )
-    unit, core = 1.0 if model.layout.geographic else model.layout.km_per_unit, candidates.core
+    chosen = []
+    if options.next_sites:
+        chosen = design.next_sites(readings, candidates.at(times), options.next_sites)
+    unit = 1.0 if model.layout.geographic else model.layout.km_per_unit
+    core = candidates.core
     return networks, [
         NextSite(
             x=core["x"][site] / unit, y=core["y"][site] / unit, row=core["row"][site], mspe=error + noise

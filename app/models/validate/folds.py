@@ -1,5 +1,6 @@
 """Which readings each fold of a validation holds out, and which it may learn from."""
 
+import math
 from dataclasses import dataclass
 from typing import get_args
 
@@ -27,6 +28,7 @@ class Folds:
     window_days: float | None = None
 
     def training(self, fold: int) -> Bools:
+        """For each reading, whether this fold may learn from it."""
         if self.origins is None:
             return self.fold_of != fold
         origin = self.origins[fold]
@@ -34,17 +36,19 @@ class Folds:
 
 
 def horizons_of(time: Floats, spec: ValidationSpec) -> list[float]:
-    """In minutes. For readings that are far apart or few, the default is 1, 3 and 6 steps."""
+    """The horizons in minutes. For readings that are far apart or few, the default is 1, 3 and 6 steps."""
     if spec.horizon_minutes:
         return list(dict.fromkeys(spec.horizon_minutes))
-    step, longest = round(float(np.median(np.diff(np.unique(time)))) / MINUTE, 6), np.ptp(time) / MINUTE / 8
+    step = round(float(np.median(np.diff(np.unique(time)))) / MINUTE, 6)
+    longest = np.ptp(time) / MINUTE / 8
     usual = [minutes for minutes in (5.0, 15.0, 60.0) if step <= 5 and minutes <= longest]
     return usual or [count * step for count in (1, 3, 6) if count == 1 or count * step <= longest]
 
 
 def make_folds(core: pl.DataFrame, layout: Layout, spec: ValidationSpec) -> Folds:
-    """`core` is in canonical order."""
-    points, random = points_of(core, layout), np.random.default_rng(spec.seed)
+    """The folds of the spec's scheme. `core` is in canonical order."""
+    points = points_of(core, layout)
+    random = np.random.default_rng(spec.seed)
     time = points[:, -1]
     if spec.horizon_minutes and spec.scheme != "horizon":
         raise InputError("'horizon_minutes' is for the scheme 'horizon'. Choose it, or leave the key out.")
@@ -56,36 +60,41 @@ def make_folds(core: pl.DataFrame, layout: Layout, spec: ValidationSpec) -> Fold
         return _by_vehicle(core, time, spec.folds, random)
     if spec.scheme == "random":
         count = min(spec.folds, len(time))
-        return Folds(random.permutation(len(time)) % count, count, time)
+        return Folds(fold_of=random.permutation(len(time)) % count, count=count, time=time)
     if spec.scheme in ("site", "spatial_block"):
         first, site = distinct(core.select("x", "y").to_numpy())
         count = min(spec.folds, len(first))
-        if len(first) - -(-len(first) // count) < 2:
+        largest_fold = math.ceil(len(first) / count)
+        if len(first) - largest_fold < 2:
             raise InputError(
                 f"Each fold must leave two of the {len(first)} sites to learn from. Use more folds or sites."
             )
         if spec.scheme == "site":
-            return Folds((random.permutation(len(first)) % count)[site], count, time)
-        return Folds(_blocks(points[first, :-1], count)[site], count, time)
+            fold_of_site = random.permutation(len(first)) % count
+        else:
+            fold_of_site = _blocks(points[first, :-1], count)
+        return Folds(fold_of=fold_of_site[site], count=count, time=time)
     times, step = np.unique(time, return_inverse=True)
     if len(times) < 4:
         raise InputError(f"The scheme '{spec.scheme}' needs readings at four or more times. Use 'site'.")
     if spec.scheme == "time_block":
         count = min(spec.folds, len(times))
-        return Folds(step * count // len(times), count, time)
-    origins = times[
-        np.unique(np.linspace(len(times) // 2, len(times), spec.folds, endpoint=False).astype(int))
-    ]
+        return Folds(fold_of=step * count // len(times), count=count, time=time)
+    # Forecasts start at even steps through the second half of the record.
+    starts = np.linspace(len(times) // 2, len(times), spec.folds, endpoint=False).astype(int)
+    origins = times[np.unique(starts)]
     fold_of = np.searchsorted(origins, time, side="right") - 1
     if spec.scheme == "horizon":
         origins = origins - _longest_horizon(time, spec) * MINUTE + 2 * SLACK
     else:
         fold_of[time >= origins[fold_of] + spec.horizon_days] = -1
-    return Folds(fold_of, len(origins), time, origins, spec.window_days)
+    return Folds(
+        fold_of=fold_of, count=len(origins), time=time, origins=origins, window_days=spec.window_days
+    )
 
 
 def _longest_horizon(time: Floats, spec: ValidationSpec) -> float:
-    """A fold is fitted to readings at least this much older than any that it forecasts."""
+    """The longest horizon in minutes. A fold's readings are that much older than any that it forecasts."""
     if others := [one.preset for one in spec.candidates if not preset_of(one).by_horizon]:
         able = [name for name in get_args(PresetName) if preset_of(ModelSpec(preset=name)).by_horizon]
         raise InputError(
@@ -108,15 +117,17 @@ def _by_vehicle(core: pl.DataFrame, time: Floats, most: int, random: np.random.G
         )
     vehicle = core["instrument"].fill_null("").rank("dense").to_numpy().astype(np.int64) - 1
     count = min(most, int(vehicle.max()) + 1)
-    return Folds((random.permutation(vehicle.max() + 1) % count)[vehicle], count, time)
+    fold_of_vehicle = random.permutation(vehicle.max() + 1) % count
+    return Folds(fold_of=fold_of_vehicle[vehicle], count=count, time=time)
 
 
 def _blocks(places: Floats, count: int) -> Ints:
-    """Compact regions with equally many sites, by cutting across the longest side again and again."""
+    """Each place's block: compact regions with equally many, from cuts across the longest side."""
     block = np.zeros(len(places), np.int64)
     if count > 1:
         order = np.argsort(places[:, np.ptp(places, axis=0).argmax()], kind="stable")
         half = count // 2
         low, high = np.split(order, [len(places) * half // count])
-        block[low], block[high] = _blocks(places[low], half), half + _blocks(places[high], count - half)
+        block[low] = _blocks(places[low], half)
+        block[high] = half + _blocks(places[high], count - half)
     return block

@@ -56,7 +56,8 @@ def forecasts(
     held_out: Callable[[FittedModel, Observations, Bools], pl.DataFrame],
 ) -> pl.DataFrame:
     """The table that `held_out` makes, at the first horizon, with more columns for `horizon_scores`."""
-    time, fitted = observations.core["time"].to_numpy(), model
+    time = observations.core["time"].to_numpy()
+    details, covariance = model.summary.details, model.summary.covariance
     first, last = model.times[0], model.times[-1]
     # A field that never changes would see later readings, so such a model keeps those of its fit.
     lasting = model.posterior.model.field.never_changes
@@ -71,13 +72,13 @@ def forecasts(
     test = observations.take(table["row"])
     covariates = pl.DataFrame([test.covariates[name] for name in model.covariates])
     for k, ahead in enumerate(models):
-        answers = table
-        if k:
+        if k == 0:
+            answers = table
+        else:
             with engine_work():
                 reporting = Reporting(target="measurement")
                 answers = Answers(ahead, test.core, covariates, reporting).for_rows()
         table = table.with_columns(answers["mu"].alias(f"mu_{k}"), answers["sigma"].alias(f"sigma_{k}"))
-    details, covariance = fitted.summary.details, fitted.summary.covariance
     usual = {"nugget": covariance.nugget}
     for part in covariance.parts:
         usual |= part.model_dump(include={"variance", "range_km", "range_days"}, exclude_none=True)
@@ -102,26 +103,22 @@ def last_readings(time: Floats, track: Ints, rows: Ints, horizon: float) -> Ints
 def horizon_scores(
     core: pl.DataFrame, layout: Layout, spec: ValidationSpec, folds: pl.DataFrame, names: list[str]
 ) -> tuple[list[HorizonScores], list[Refit]]:
-    """`folds` has the tables from `forecasts`, with each row's `model`, `fold` and `value`."""
+    """The scores of each model and of persistence at each horizon, and each fold's parameters.
+
+    `folds` has the tables from `forecasts`, with each row's `model`, `fold` and `value`.
+    """
     if spec.scheme != "horizon":
         return [], []
-    time, value, track = core["time"].to_numpy(), core["value"].to_numpy(), tracks_of(core, layout)
+    time, value = core["time"].to_numpy(), core["value"].to_numpy()
+    track = tracks_of(core, layout)
     by_model = [folds.filter(pl.col("model") == k).partition_by("fold") for k in range(len(names))]
     scores, refits = [], []
     for k, minutes in enumerate(horizons_of(time, spec)):
         for name, pieces in zip(names, by_model, strict=True):
             judged = [_judged(fold, k, spec.level) for fold in pieces]
             scores.append(_scores(name, minutes, pl.concat(judged)))
-            refits += [
-                Refit(
-                    model=name,
-                    fold=fold["fold"][0],
-                    model_scale_rmse=_root_mean_square(one["error"]),
-                    **json.loads(fold["refit"][0]),
-                )
-                for fold, one in zip(pieces, judged, strict=True)
-                if k == 0
-            ]
+            if k == 0:
+                refits += [_refit(name, fold, one) for fold, one in zip(pieces, judged, strict=True)]
         persisted = [
             _persisted(fold, value[last_readings(time, track, fold["row"].to_numpy(), minutes * MINUTE)])
             for fold in by_model[0]
@@ -130,7 +127,17 @@ def horizon_scores(
     return scores, refits
 
 
+def _refit(name: str, fold: pl.DataFrame, judged: pl.DataFrame) -> Refit:
+    return Refit(
+        model=name,
+        fold=fold["fold"][0],
+        model_scale_rmse=_root_mean_square(judged["error"]),
+        **json.loads(fold["refit"][0]),
+    )
+
+
 def _judged(fold: pl.DataFrame, k: int, level: float) -> pl.DataFrame:
+    """A fold's forecasts at horizon number k, beside the readings. `error` is on the model's scale."""
     value, mu, sigma = (fold[name].to_numpy() for name in ("value", f"mu_{k}", f"sigma_{k}"))
     if not np.isfinite(mu).all():
         raise InputError("Some forecasts overflowed. Look for extreme values among the covariates.")
@@ -143,8 +150,10 @@ def _judged(fold: pl.DataFrame, k: int, level: float) -> pl.DataFrame:
 
 
 def _persisted(fold: pl.DataFrame, last: Floats) -> pl.DataFrame:
-    value, forward = fold["value"].to_numpy(), fold_transforms(fold)[0].forward
-    error = forward(last) - forward(value)
+    """The table of `_judged`, for forecasts that repeat the `last` readings. They have no intervals."""
+    value = fold["value"].to_numpy()
+    transform, _ = fold_transforms(fold)
+    error = transform.forward(last) - transform.forward(value)
     return pl.DataFrame({"value": value, "predicted": last, "error": error, "crps": np.abs(last - value)})
 
 

@@ -78,7 +78,7 @@ class ValidationReport(BaseModel):
 
 @dataclass(frozen=True)
 class _Judgment:
-    """Of one model, by scale."""
+    """One model's held-out rows, and their scores by scale."""
 
     rows: pl.DataFrame
     daily: dict[str, Judged]
@@ -90,14 +90,14 @@ class _Judgment:
 def score(
     observations: Observations, spec: ValidationSpec, frames: Iterable[pl.DataFrame]
 ) -> tuple[ValidationReport, pl.DataFrame]:
+    """The report and the held-out predictions, from all the tables that `run_fold` made."""
     readings = prepared(observations, spec)
     by_type = TypeScorer(readings, spec)
     core = readings.core.with_columns(site=site_numbers(readings.core))
     folds = pl.concat(frames).sort("fold", "row")
     # Every model is scored on the same readings.
-    unanswered = folds.filter(pl.col("mu").is_null() | ~pl.col("site_matched_sigma").is_finite())[
-        "row"
-    ].unique()
+    failed = pl.col("mu").is_null() | ~pl.col("site_matched_sigma").is_finite()
+    unanswered = folds.filter(failed)["row"].unique()
     folds = folds.filter(~pl.col("row").is_in(unanswered.implode()))
     if folds.is_empty():
         raise InputError(
@@ -107,14 +107,7 @@ def score(
     names = _names(spec)
     judgments = [_judge(folds.filter(pl.col("model") == k), spec.level) for k in range(len(names))]
     rows = judgments[0].rows
-    cluster = rows["site"].to_numpy()
-    if spec.scheme in ("time_block", "forecast", "horizon", "vehicle"):
-        step = np.unique(rows["time"].to_numpy(), return_inverse=True)[1]
-        cluster = (
-            rows["fold"].to_numpy()
-            if spec.scheme == "forecast"
-            else step * _TIME_CLUSTERS // (step.max() + 1)
-        )
+    cluster = _clusters(rows, spec.scheme)
     models = [
         ModelScores(
             name=name,
@@ -144,18 +137,30 @@ def score(
     return report, pl.concat(tables)
 
 
+def _clusters(rows: pl.DataFrame, scheme: str) -> Ints:
+    """Each row's cluster, for standard errors: its fold, its period or its site."""
+    if scheme == "forecast":
+        return rows["fold"].to_numpy()
+    if scheme in ("time_block", "horizon", "vehicle"):
+        step = np.unique(rows["time"].to_numpy(), return_inverse=True)[1]
+        return step * _TIME_CLUSTERS // (step.max() + 1)
+    return rows["site"].to_numpy()
+
+
 def _names(spec: ValidationSpec) -> list[str]:
+    """The models' names, numbered where two are the same."""
     names = [candidate.name or candidate.preset for candidate in spec.candidates]
     return [f"{name} ({k + 1})" if names.count(name) > 1 else name for k, name in enumerate(names)]
 
 
 def _joined(pieces: Sequence[Judged]) -> Judged:
-    return Judged(
-        *(np.concatenate(field) for field in zip(*(vars(piece).values() for piece in pieces), strict=True))
-    )
+    """The pieces, end to end."""
+    names = vars(pieces[0])
+    return Judged(**{name: np.concatenate([getattr(piece, name) for piece in pieces]) for name in names})
 
 
 def _judge(rows: pl.DataFrame, level: float) -> _Judgment:
+    """Scores one model's rows. The model's scale is left out if its folds chose different transforms."""
     daily: dict[str, list[Judged]] = {"concentration": [], "model_scale": []}
     means: dict[str, list[Judged]] = {"concentration": [], "model_scale": []}
     sites = []
@@ -170,19 +175,25 @@ def _judge(rows: pl.DataFrame, level: float) -> _Judgment:
             ("model_scale", transform.forward(value), "site_", _NO_TRANSFORM),
         ):
             center, spread = (fold[prefix + name].to_numpy()[first] for name in ("mu", "sigma"))
-            means[scale].append(
-                judge(np.bincount(group, values) / np.bincount(group), center, spread, family, level)
-            )
+            observed = np.bincount(group, values) / np.bincount(group)
+            means[scale].append(judge(observed, center, spread, family, level))
         sites.append(site)
     same = rows["transform"].n_unique() == 1
-    of_rows, of_means = (
-        {scale: _joined(pieces[scale]) for scale in list(pieces)[: 1 + same]} for pieces in (daily, means)
+    scales = ("concentration", "model_scale") if same else ("concentration",)
+    return _Judgment(
+        rows=rows,
+        daily={scale: _joined(daily[scale]) for scale in scales},
+        site_means={scale: _joined(means[scale]) for scale in scales},
+        site_of_mean=np.concatenate(sites),
+        transform=rows["transform"][0] if same else None,
     )
-    return _Judgment(rows, of_rows, of_means, np.concatenate(sites), rows["transform"][0] if same else None)
 
 
 def _on_both_scales(judged: dict[str, Judged], site: Ints) -> OnBothScales:
-    return OnBothScales(**{"model_scale": None} | {scale: one.scores(site) for scale, one in judged.items()})
+    return OnBothScales(
+        concentration=judged["concentration"].scores(site),
+        model_scale=judged["model_scale"].scores(site) if "model_scale" in judged else None,
+    )
 
 
 def _by_site(judgment: _Judgment) -> list[SiteScores]:
@@ -210,7 +221,8 @@ def _differences(first: _Judgment, other: _Judgment, cluster: Ints) -> list[Diff
         }
 
     found = []
-    for scale in first.daily if first.transform == other.transform else ["concentration"]:
+    scales = list(first.daily) if first.transform == other.transform else ["concentration"]
+    for scale in scales:
         ours, theirs = losses(first.daily[scale]), losses(other.daily[scale])
         for name in ours:
             change, error = difference(ours[name], theirs[name], cluster, root=name == "rmse")
@@ -219,6 +231,7 @@ def _differences(first: _Judgment, other: _Judgment, cluster: Ints) -> list[Diff
 
 
 def _table(name: str, judgment: _Judgment, observations: Observations, level: float) -> pl.DataFrame:
+    """One model's held-out predictions, as users get them."""
     rows, layout = judgment.rows, observations.layout
     mu, sigma, names = rows["mu"].to_numpy(), rows["sigma"].to_numpy(), rows["transform"].to_numpy()
     numbers = np.empty((5, rows.height))
@@ -227,7 +240,9 @@ def _table(name: str, judgment: _Judgment, observations: Observations, level: fl
         law = Law(transform, mu[some], sigma[some])
         numbers[:, some] = law.mean, law.median, np.sqrt(law.variance), *law.interval(level)
     place = {"lon": "x", "lat": "y"} if layout.geographic else {"x_km": "x", "y_km": "y"}
+    time_column = []
     if layout.has_time:
+        time_column = ["time"]
         stamps = as_instants(pl.col("time"))
         rows = rows.with_columns(time=stamps.dt.date() if (rows["time"] % 1 == 0).all() else stamps)
     table = rows.select(
@@ -235,7 +250,7 @@ def _table(name: str, judgment: _Judgment, observations: Observations, level: fl
         "fold",
         "site_id",
         *(pl.col(ours).alias(theirs) for theirs, ours in place.items()),
-        *["time"] * layout.has_time,
+        *time_column,
         observed="value",
         **dict(zip(("mean", "median", "sd", "lower", "upper"), numbers, strict=True)),
         mu="mu",
@@ -247,12 +262,19 @@ def _table(name: str, judgment: _Judgment, observations: Observations, level: fl
 
 
 def _warnings(spec: ValidationSpec, folds: pl.DataFrame, unanswered: int) -> list[str]:
-    cases = {
-        "Random folds leave the same monitor on both sides, which flatters the model. For homes with no "
-        "monitor, use the scheme 'site'.": spec.scheme == "random",
-        "The covariance was estimated once from all readings, the held-out ones too, which flatters the "
-        "scores a little.": spec.reuse_covariance,
-        "The fit did not converge in every fold.": not folds["converged"].all(),
-        f"{unanswered:,} readings are not scored: their site has a covariate out of range.": unanswered > 0,
-    }
-    return [warning for warning, applies in cases.items() if applies]
+    warnings = []
+    if spec.scheme == "random":
+        warnings.append(
+            "Random folds leave the same monitor on both sides, which flatters the model. For homes with no "
+            "monitor, use the scheme 'site'."
+        )
+    if spec.reuse_covariance:
+        warnings.append(
+            "The covariance was estimated once from all readings, the held-out ones too, which flatters the "
+            "scores a little."
+        )
+    if not folds["converged"].all():
+        warnings.append("The fit did not converge in every fold.")
+    if unanswered:
+        warnings.append(f"{unanswered:,} readings are not scored: their site has a covariate out of range.")
+    return warnings

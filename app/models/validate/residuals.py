@@ -1,5 +1,7 @@
 """The empirical variogram of any model's residuals, beside the model's own."""
 
+from dataclasses import replace
+
 import numpy as np
 from pydantic import BaseModel, Field
 
@@ -55,9 +57,11 @@ class ResidualVariogram(BaseModel):
 
 
 def _covariances(posterior: Posterior) -> list[Covariance]:
-    """Of what the residuals hold: the space-time field, and the site fields unless curves multiply them."""
+    """The covariances in the residuals: the field's, and the site fields' unless curves multiply them."""
     model = posterior.model
-    return [model.field, *(() if _is_seasonal(posterior) else (one.covariance for one in model.site_fields))]
+    if _is_seasonal(posterior):
+        return [model.field]
+    return [model.field, *(one.covariance for one in model.site_fields)]
 
 
 def _is_seasonal(posterior: Posterior) -> bool:
@@ -65,12 +69,14 @@ def _is_seasonal(posterior: Posterior) -> bool:
 
 
 def _fitted(posterior: Posterior, noise: float, km: Floats, days: Floats) -> Floats:
+    """The model's semivariance at these distances and lags."""
     return noise + sum(
         (one.variance - one.at_lags(km, days) for one in _covariances(posterior)), np.zeros(len(km))
     )
 
 
 def _residuals(posterior: Posterior) -> tuple[Floats, str]:
+    """Each reading's residual, and what that is in words."""
     if _is_seasonal(posterior):
         return (
             posterior.residual - posterior.site_effects,
@@ -80,45 +86,64 @@ def _residuals(posterior: Posterior) -> tuple[Floats, str]:
 
 
 def residual_variogram(model: FittedModel, query: VariogramQuery) -> ResidualVariogram:
-    """Classes that the query leaves open are those that the model was fitted to, if it was fitted to any."""
-    posterior, keys, data = model.posterior, ClassOptions.model_fields, model.posterior.data
-    asked = model.spec.variogram.model_dump(include=set(keys)) if "classes" in model.summary.details else {}
-    asked |= query.model_dump(include=set(keys), exclude_none=True)
-    sound = data.extra <= data.extra.min()
-    points, noise = data.points[sound], float(posterior.model.observation.variance(data)[sound].mean())
+    """The variogram of a model's residuals, by lag and by direction.
 
-    def rows(found: Empirical, step_days: float, directional: bool) -> list[VariogramClass]:
+    Classes that the query leaves open are those that the model was fitted to, if it was fitted to any.
+    """
+    posterior = model.posterior
+    data = posterior.data
+    keys = set(ClassOptions.model_fields)
+    asked = model.spec.variogram.model_dump(include=keys) if "classes" in model.summary.details else {}
+    asked |= query.model_dump(include=keys, exclude_none=True)
+    sound = data.extra <= data.extra.min()
+    points = data.points[sound]
+    noise = float(posterior.model.observation.variance(data)[sound].mean())
+
+    def rows(found: Empirical, step_days: float, *, directional: bool) -> list[VariogramClass]:
         azimuths = found.azimuth.tolist() if directional else [None] * len(found.km)
         fitted = _fitted(posterior, noise, found.km, found.days)
-        columns = found.lag * step_days, found.days, found.km, found.pairs, found.semivariance, fitted
         return [
-            VariogramClass(**dict(zip(VariogramClass.model_fields, row, strict=True)))
-            for row in zip(azimuths, *(column.tolist() for column in columns), strict=True)
+            VariogramClass(
+                azimuth=azimuth,
+                lag_days=float(found.lag[k] * step_days),
+                mean_days=float(found.days[k]),
+                mean_km=float(found.km[k]),
+                pairs=int(found.pairs[k]),
+                semivariance=float(found.semivariance[k]),
+                fitted=float(fitted[k]),
+            )
+            for k, azimuth in enumerate(azimuths)
         ]
 
     with engine_work():
         residual, words = _residuals(posterior)
-        classes = Classes.for_points(points, *(asked.get(key) for key in keys))
-        found, directional = empirical_variogram(points, residual[sound], classes), []
+        classes = Classes.for_points(points, **asked)
+        found = empirical_variogram(points, residual[sound], classes)
+        directional = []
         if query.directions:
-            sectors = Classes(classes.max_km, classes.bins, classes.step_days, 0, query.directions)
-            directional = rows(empirical_variogram(points, residual[sound], sectors), classes.step_days, True)
-        km, curves = np.linspace(1e-6, 1, _CURVE_POINTS) * classes.max_km, []
+            sectors = replace(classes, lags=0, sectors=query.directions)
+            by_sector = empirical_variogram(points, residual[sound], sectors)
+            directional = rows(by_sector, classes.step_days, directional=True)
+        km = np.linspace(1e-6, 1, _CURVE_POINTS) * classes.max_km
+        curves = []
         for lag in np.unique(found.lag):
-            days = np.full(
-                len(km), np.average(found.days[found.lag == lag], weights=found.pairs[found.lag == lag])
-            )
+            at_lag = found.lag == lag
+            days = np.full(len(km), np.average(found.days[at_lag], weights=found.pairs[at_lag]))
             values = _fitted(posterior, noise, km, days).tolist()
             curves.append(FittedCurve(lag_days=lag * classes.step_days, km=km.tolist(), semivariance=values))
-        table = rows(found, classes.step_days, False)
-    cases = {
-        f"{(~sound).sum():,} readings that the fit gave less weight are left out.": not sound.all(),
-        f"The pairs are so many that a random one in {found.stride:,} is used.": found.stride > 1,
-        "No two readings are within these classes. Raise 'max_km' or 'max_lag_days'.": not table,
-        "The model's covariance also falls with differences in the covariates, which its curve leaves out.": (
-            posterior.model.traits is not None
-        ),
-    }
+        table = rows(found, classes.step_days, directional=False)
+    warnings = []
+    if not sound.all():
+        warnings.append(f"{(~sound).sum():,} readings that the fit gave less weight are left out.")
+    if found.stride > 1:
+        warnings.append(f"The pairs are so many that a random one in {found.stride:,} is used.")
+    if not table:
+        warnings.append("No two readings are within these classes. Raise 'max_km' or 'max_lag_days'.")
+    if posterior.model.traits is not None:
+        warnings.append(
+            "The model's covariance also falls with differences in the covariates, which its curve leaves "
+            "out."
+        )
     return ResidualVariogram(
         residuals=words,
         n_readings=len(points),
@@ -126,5 +151,5 @@ def residual_variogram(model: FittedModel, query: VariogramQuery) -> ResidualVar
         classes=table,
         directional=[one for one in directional if one.mean_km > 0],
         curves=curves,
-        warnings=[warning for warning, applies in cases.items() if applies],
+        warnings=warnings,
     )

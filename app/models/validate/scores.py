@@ -83,6 +83,11 @@ def difference(
 
 
 def fold_transforms(fold: pl.DataFrame) -> tuple[Transform, Transform]:
-    """That of a fold's model, and the one to `judge` by: under sqrt the density is infinite at zero."""
+    """The transform of a fold's model, and the one to `judge` by.
+
+    They differ under sqrt, whose density is infinite at zero, so that it needs a floor.
+    """
     transform = Transform(fold["transform"][0], fold["floor"][0])
-    return transform, replace(transform, floor=fold["least"][0]) if transform.name == "sqrt" else transform
+    if transform.name == "sqrt":
+        return transform, replace(transform, floor=fold["least"][0])
+    return transform, transform

@@ -44,7 +44,7 @@ def type_column(spec: ValidationSpec) -> str | None:
 
 
 class TypeScorer:
-    """For the rows of some observations, in their order."""
+    """Scores predictions at rows of some observations, for each type of site."""
 
     def __init__(self, observations: Observations, spec: ValidationSpec) -> None:
         core = observations.core
@@ -63,18 +63,19 @@ class TypeScorer:
 
     def _of(self, name: str, rows: Ints, predicted: Floats) -> TypeScores:
         observed, central, time = self.value[rows], self.central[rows], self.time[rows]
-        site, times = np.unique(self.site[rows], return_inverse=True)[1], np.unique(time)
+        site = np.unique(self.site[rows], return_inverse=True)[1]
+        times = np.unique(time)
         means = (np.bincount(site, side) / np.bincount(site) for side in (observed, predicted))
         known = ~np.isnan(central)
         departures = observed[known] - central[known], predicted[known] - central[known]
+        campaigns = times.tolist() if 1 < len(times) <= _MOST_CAMPAIGNS else []
         return TypeScores(
             type=name,
             readings=_explained(observed, predicted),
             long_term=_explained(*means),
             detrended=_explained(*departures) if known.any() and np.ptp(self.time) else None,
             campaigns={
-                stamp(at): _explained(observed[time == at], predicted[time == at])
-                for at in (times.tolist() if 1 < len(times) <= _MOST_CAMPAIGNS else ())
+                stamp(at): _explained(observed[time == at], predicted[time == at]) for at in campaigns
             },
         )
 

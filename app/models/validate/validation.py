@@ -41,7 +41,7 @@ def validate(
 
 
 def count_folds(observations: Observations, spec: ValidationSpec, recipe: Recipe | None = None) -> int:
-    """The pieces of work: one for each model and fold, or for each model if its covariance is reused."""
+    """The count of pieces of work: one for each model and fold, or each model if its covariance is reused."""
     for candidate in spec.candidates:
         check_spec(candidate, observations.layout, recipe)
     check_type_column(type_column(spec), observations.layout)
@@ -61,14 +61,16 @@ def run_fold(
     """One piece of work, as a table that only `score` reads."""
     observations = prepared(observations, spec)
     folds = make_folds(observations.core, observations.layout, spec)
-    number, fold = (index, 0) if spec.reuse_covariance else divmod(index, folds.count)
-    candidate, wanted, whole = spec.candidates[number], [fold], None
     if spec.reuse_covariance:
-        wanted, whole = (
-            list(range(folds.count)),
-            fit_model(observations, candidate, span(progress, 0, 0.3), recipe),
-        )
+        number = index
+        wanted = list(range(folds.count))
+        whole = fit_model(observations, spec.candidates[number], span(progress, 0, 0.3), recipe)
         progress = span(progress, 0.3, 1)
+    else:
+        number, fold = divmod(index, folds.count)
+        wanted = [fold]
+        whole = None
+    candidate = spec.candidates[number]
     frames = []
     for done, fold in enumerate(wanted):
         step = span(progress, done / len(wanted), (done + 0.9) / len(wanted))
@@ -90,16 +92,17 @@ def _held_out(model: FittedModel, observations: Observations, held: Bools) -> pl
     """Each reading's prediction, and beside it that of its site's mean. Whole sites go in batches."""
     rows = pl.Series("row", np.flatnonzero(held))
     site = site_numbers(observations.core[rows])
-    batch, frames = (np.cumsum(np.bincount(site)) // PART_ROWS)[site], []
+    batch = (np.cumsum(np.bincount(site)) // PART_ROWS)[site]
+    frames = []
     for number in np.unique(batch):
-        some, group = rows.filter(batch == number), np.unique(site[batch == number], return_inverse=True)[1]
+        some = rows.filter(batch == number)
+        group = np.unique(site[batch == number], return_inverse=True)[1]
+        weights = sparse.csr_array((1 / np.bincount(group)[group], (group, np.arange(len(some)))))
         test = observations.take(some)
         covariates = pl.DataFrame([test.covariates[name] for name in model.covariates])
         with engine_work():
             answers = Answers(model, test.core, covariates, Reporting(target="measurement"))
-            means = answers.averages(
-                sparse.csr_array((1 / np.bincount(group)[group], (group, np.arange(len(some)))))
-            )
+            means = answers.averages(weights)
             frames.append(
                 answers.for_rows().select(
                     some,

@@ -23,7 +23,10 @@ def supported_periods(time: Floats) -> tuple[int, ...]:
 
 
 def principal_components(design: Floats, own: Bools, count: int | None) -> tuple[Floats, float]:
-    """Loadings, and the share of the covariates' variance that they keep. `own` columns stay as they are."""
+    """Loadings of (columns, components), and the share of the covariates' variance that they keep.
+
+    The `own` columns come first, and stay as they are.
+    """
     pooled = np.flatnonzero(~own)
     some = design[:, pooled]
     values, vectors = np.linalg.eigh(some.T @ some / len(design))
@@ -36,14 +39,16 @@ def principal_components(design: Floats, own: Bools, count: int | None) -> tuple
     loadings = np.zeros((len(own), count))
     loadings[pooled] = vectors[:, :count] / np.sqrt(values[:count])
     loadings *= np.sign(loadings[np.abs(loadings).round(9).argmax(axis=0), np.arange(count)])
-    return np.hstack([np.eye(len(own))[:, own], loadings]), float(values[:count].sum() / (values.sum() or 1))
+    explained = float(values[:count].sum() / (values.sum() or 1))
+    return np.hstack([np.eye(len(own))[:, own], loadings]), explained
 
 
 def harmonic_trend(
     components: Floats, time: Floats, periods: tuple[int, ...], *, interactions: bool
 ) -> Trend:
     """The components, then each wave times each of them; or alone, if the readings are too few for that."""
-    count, waves = components.shape[1], 2 * len(periods)
+    count = components.shape[1]
+    waves = 2 * len(periods)
     varied = count if interactions and count * (1 + waves) * _ROWS_PER_TERM <= len(time) else 1
     products = Products.with_waves(count, waves, varied=varied)
     if (width := len(products.input_of)) > len(time) - 3:

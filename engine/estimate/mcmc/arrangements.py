@@ -20,7 +20,10 @@ from engine.types import Floats, Ints
 
 @dataclass(frozen=True)
 class Arranged:
+    """Neighbor sets, grouped by arrangement: the same sites at the same lags, with the same noise."""
+
     neighbors: Ints
+    """(points, m), padded with -1."""
     first: Ints
     """The first point with each arrangement."""
     which: Ints
@@ -30,7 +33,10 @@ class Arranged:
 
 
 class Network:
-    """`share` is the part of the nugget in each point's variance: zero for the field itself."""
+    """Gives the conditionals of the reference points under any model.
+
+    `share` is the fraction of the nugget in each point's variance: zero for the field itself.
+    """
 
     def __init__(self, reference: Reference, choose: Chooser, share: Floats) -> None:
         self.points, self.choose, self.share = reference.points, choose, share
@@ -40,13 +46,19 @@ class Network:
         """Neighbors that serve for all parameters. Without them, they are chosen at each call."""
 
     def arranged(self, model: Model) -> Arranged:
-        neighbors, n = self.choose(model.field, model.observation.nugget * self.share), len(self.points)
-        table, which, first = np.full(2 * n + 1, -1), np.empty(n, np.int64), np.empty(n, np.int64)
-        first = first[: _arrangements(neighbors, self.kind, self.time, table, which, first)]
-        return Arranged(neighbors, first, which, Sets(self.points[first], self.points, neighbors[first]))
+        """The neighbors that are chosen under this model, and their distinct arrangements."""
+        n = len(self.points)
+        neighbors = self.choose(model.field, model.observation.nugget * self.share)
+        table = np.full(2 * n + 1, -1)
+        which, first = np.empty(n, np.int64), np.empty(n, np.int64)
+        count = _arrangements(neighbors, self.kind, self.time, table, which, first)
+        first = first[:count]
+        sets = Sets(self.points[first], self.points, neighbors[first])
+        return Arranged(neighbors=neighbors, first=first, which=which, sets=sets)
 
     def __call__(self, model: Model) -> Conditionals:
-        arranged, noise = self.held or self.arranged(model), model.observation.nugget * self.share
+        arranged = self.held or self.arranged(model)
+        noise = model.observation.nugget * self.share
         solved = condition(model.field, arranged.sets, noise, noise[arranged.first])
         weights = solved.weights.take(arranged.which, axis=0)
         return Conditionals(arranged.neighbors, weights, solved.variance[arranged.which])

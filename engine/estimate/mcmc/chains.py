@@ -19,11 +19,15 @@ from engine.types import Floats
 
 _OVERDISPERSION = 2.0
 _ROUND_ROWS, _LONGEST_ROUND = 100_000, 50
-_LEAPS_PER_STEP = 2
+"""A round has as many iterations as visit so many readings in all, and no more than the longest."""
+_INDEPENDENT_PER_STEP = 2
+"""Independence proposals for each random-walk step, if the sampler takes them."""
 
 
 @dataclass(frozen=True)
 class Schedule:
+    """How many chains run for how long, and how many draws each keeps."""
+
     chains: int
     burn_in: int
     iterations: int
@@ -54,12 +58,15 @@ class Record:
 
 
 class Chain:
+    """One Markov chain: its state, its proposals, and what it has recorded so far."""
+
     def __init__(self, sampler: Sampler, schedule: Schedule, state: State, proposals: Proposals) -> None:
         self.sampler, self.schedule, self.state, self.proposals = sampler, schedule, state, proposals
-        positions, coefficients = (
-            np.zeros((schedule.kept, len(one))) for one in (state.position, state.coefficients)
+        self.record = Record(
+            positions=np.zeros((schedule.kept, len(state.position))),
+            coefficients=np.zeros((schedule.kept, len(state.coefficients))),
+            accepted=np.zeros(1),
         )
-        self.record = Record(positions, coefficients, np.zeros(1))
         self.tally = Tally.empty(len(sampler.target.data))
         self.walker = sampler.walker(state)
 
@@ -72,7 +79,7 @@ class Chain:
         schedule, target = self.schedule, self.sampler.target
         for iteration in iterations:
             after = iteration + 1 - schedule.burn_in
-            accepted = self._metropolis(iteration, after <= 0, random)
+            accepted = self._metropolis(iteration, random, adapting=after <= 0)
             self.walker.refresh(random)
             if after <= 0:
                 continue
@@ -82,46 +89,59 @@ class Chain:
                 self.record.positions[row] = self.state.position
                 self.record.coefficients[row] = self.state.coefficients
                 nugget = target.nugget(self.state.position)
-                self.tally.add(*self.walker.noise(), nugget, target.share)
+                mean, variance = self.walker.noise()
+                self.tally.add(mean, variance, nugget=nugget, share=target.share)
 
-    def _metropolis(self, iteration: int, adapting: bool, random: np.random.Generator) -> bool:
-        proposals, normals, odds, admits = self.proposals, None, 0.0, self.sampler.target.priors.admits
-        if self.sampler.leaps and iteration % (_LEAPS_PER_STEP + 1):
-            position, odds = proposals.leap(self.state.position, random, admits)
+    def _metropolis(self, iteration: int, random: np.random.Generator, *, adapting: bool) -> bool:
+        """Make one Metropolis-Hastings proposal, and return whether it was accepted."""
+        proposals = self.proposals
+        admits = self.sampler.target.priors.admits
+        if self.sampler.takes_independence_proposals and iteration % (_INDEPENDENT_PER_STEP + 1):
+            normals = None
+            position, log_ratio = proposals.independent(self.state.position, random, admits)
         else:
             normals = random.standard_normal(self.sampler.moved)
             position = proposals.step(self.state.position, normals)
-        hurdle, gain = odds - random.exponential(), -math.inf
+            log_ratio = 0.0
+        # The log of a uniform number is minus an exponential one.
+        threshold = log_ratio - random.exponential()
+        gain = -math.inf
         if admits(position):
             try:
-                gain = self.walker.move(position, hurdle)
+                gain = self.walker.move(position, threshold)
             except np.linalg.LinAlgError:  # only where a nugget near zero leaves no digits
                 gain = -math.inf
         if adapting:
             proposals.learn(self.state.position, iteration)
             if normals is not None:
-                proposals.tune(normals, math.exp(min(gain, 0.0)) if gain > -math.inf else 0.0, iteration)
-        return gain > hurdle
+                acceptance = math.exp(min(gain, 0.0)) if gain > -math.inf else 0.0
+                proposals.tune(normals, acceptance, iteration)
+        return gain > threshold
 
 
 class Run:
+    """All chains of a fit.
+
+    They start farther apart than the posterior is wide, so that R-hat can tell if they meet.
+    """
+
     def __init__(self, sampler: Sampler, schedule: Schedule, mode: Mode, coefficients: Floats) -> None:
-        """Chains start farther apart than the posterior is wide, so that R-hat can tell if they meet."""
-        self.sampler, self.schedule, self.done = sampler, schedule, 0
+        self.sampler, self.schedule = sampler, schedule
+        self.done = 0
         self.round = min(max(_ROUND_ROWS // len(sampler.target.data), 1), _LONGEST_ROUND)
 
         def begin(number: int) -> Chain:
             random = np.random.default_rng([schedule.seed, number, 0])
             away = np.linalg.cholesky(mode.spread) @ random.standard_normal(len(mode.position))
             away *= min(_OVERDISPERSION, 2 / np.abs(away).max())
-            state = sampler.first_state(
-                sampler.target.priors.inside(mode.position + away), coefficients, random
-            )
+            position = sampler.target.priors.inside(mode.position + away)
+            state = sampler.first_state(position, coefficients, random)
             return Chain(sampler, schedule, state, Proposals.around(mode, sampler.moved))
 
         self.chains = each(begin, range(schedule.chains))
 
     def finish(self, after_round: Callable[["Run"], None]) -> None:
+        """Run the rounds that are left. No round spans the end of burn-in."""
         while self.done < self.schedule.total:
             adapting = self.done < self.schedule.burn_in
             stop = min(self.done + self.round, self.schedule.burn_in if adapting else self.schedule.total)
@@ -133,26 +153,25 @@ class Run:
 
     def _advance(self, task: tuple[int, range]) -> None:
         number, iterations = task
-        self.chains[number].run(
-            iterations, np.random.default_rng([self.schedule.seed, number, 1 + iterations.start])
-        )
+        random = np.random.default_rng([self.schedule.seed, number, 1 + iterations.start])
+        self.chains[number].run(iterations, random)
 
     def _slots(self) -> Iterator[tuple[str, object, str]]:
+        """For each array of a snapshot: its key, the object that holds it, and its name there."""
         for number, chain in enumerate(self.chains):
             for label, piece in chain.pieces.items():
                 yield from ((f"{number}.{label}.{name}", piece, name) for name in vars(piece))
 
     def snapshot(self) -> dict[str, np.ndarray]:
-        """To be used before the run goes on, which changes these arrays."""
-        return {"done": np.array(self.done)} | {
-            key: getattr(piece, name) for key, piece, name in self._slots()
-        }
+        """All that a run needs to go on, by name. Use it at once, since the next round changes the arrays."""
+        arrays = {key: getattr(piece, name) for key, piece, name in self._slots()}
+        return {"done": np.array(self.done)} | arrays
 
     def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
         """Go on from a snapshot of this same run. One of any other shape is ignored."""
-        if {key: array.shape for key, array in snapshot.items()} != {
-            key: array.shape for key, array in self.snapshot().items()
-        }:
+        given = {key: array.shape for key, array in snapshot.items()}
+        expected = {key: array.shape for key, array in self.snapshot().items()}
+        if given != expected:
             return
         self.done = int(snapshot["done"])
         for key, piece, name in self._slots():

@@ -23,6 +23,8 @@ class Criteria:
 
 @dataclass
 class Tally:
+    """One chain's running sums, from which the criteria follow."""
+
     noise: Floats
     """For each reading, summed over the draws."""
     totals: Floats
@@ -33,7 +35,7 @@ class Tally:
         return cls(np.zeros(n), np.zeros(4))
 
     def add(self, mean: Floats, variance: Floats, nugget: float, share: Floats) -> None:
-        """`mean` and `variance` are of each reading's noise, given one draw."""
+        """Count one draw. `mean` and `variance` are of each reading's noise, given that draw."""
         squares = mean**2 + variance
         self.noise += mean
         self.totals += (1, _deviance(squares, nugget * share), nugget, squares.sum())
@@ -44,8 +46,16 @@ def _deviance(squares: Floats, noise: Floats) -> float:
 
 
 def criteria(tallies: list[Tally], share: Floats) -> Criteria:
+    """The criteria over all chains. `share` is the fraction of the nugget in each reading's noise."""
     totals = np.sum([tally.totals for tally in tallies], axis=0)
-    _, deviance, nugget, squares = (totals / totals[0]).tolist()
-    misfits = (np.sum([tally.noise for tally in tallies], axis=0) / totals[0]) ** 2
-    effective, misfit = deviance - _deviance(misfits, nugget * share), float(misfits.sum())
-    return Criteria(deviance + effective, effective, misfit, squares - misfit + nugget * float(share.sum()))
+    draws = totals[0]
+    _, deviance, nugget, squares = (totals / draws).tolist()
+    misfits = (np.sum([tally.noise for tally in tallies], axis=0) / draws) ** 2
+    misfit = float(misfits.sum())
+    effective = deviance - _deviance(misfits, nugget * share)
+    return Criteria(
+        dic=deviance + effective,
+        effective_parameters=effective,
+        misfit=misfit,
+        penalty=squares - misfit + nugget * float(share.sum()),
+    )

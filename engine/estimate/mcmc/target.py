@@ -32,12 +32,15 @@ class Coefficients:
 
     @property
     def uncertainty(self) -> Floats:
+        """(p, p): the covariance."""
         inverse = solve_triangular(self.factor, np.eye(len(self.white)), lower=True)
         return inverse.T @ inverse
 
 
 @dataclass(frozen=True)
 class Target:
+    """The readings and the priors, which together define the posterior."""
+
     data: Data
     """With `priors.center` taken off the values."""
     priors: Priors
@@ -60,17 +63,19 @@ class Target:
 
     @cached_property
     def share(self) -> Floats:
-        """The part of the nugget in each reading's noise variance."""
+        """The fraction of the nugget in each reading's noise variance."""
         return np.asarray(1 / self.data.count, float)
 
     @cached_property
     def scatter_gram(self) -> Floats:
+        """The Gram matrix of the replicates' deviations from their means, in [value, design]."""
         return self.data.scatter.deviations.T @ self.data.scatter.deviations
 
     def trend(self, gram: Floats) -> Coefficients:
         """The coefficients' posterior, given the Gram matrix of whitened values and design."""
         factor = cholesky(gram[1:, 1:] + np.diag(self.priors.coefficient_sd**-2))
-        return Coefficients(factor, solve_triangular(factor, gram[1:, 0], lower=True, check_finite=False))
+        white = solve_triangular(factor, gram[1:, 0], lower=True, check_finite=False)
+        return Coefficients(factor=factor, white=white)
 
 
 @dataclass
@@ -88,10 +93,10 @@ class Walker(Protocol):
 
     @property
     def log_density(self) -> float:
-        """Of the position, given whatever the Metropolis step holds fixed, up to a constant."""
+        """The position's log density, given whatever the Metropolis step holds fixed, up to a constant."""
 
-    def move(self, position: Floats, hurdle: float) -> float:
-        """Go there if the log density gains more than `hurdle`. Returns the gain."""
+    def move(self, position: Floats, threshold: float) -> float:
+        """Go there if the log density gains more than `threshold`. Returns the gain."""
 
     def refresh(self, random: np.random.Generator) -> None:
         """Draw all that the Metropolis step does not move."""
@@ -101,11 +106,13 @@ class Walker(Protocol):
 
 
 class Sampler(Protocol):
+    """What all chains of a fit share."""
+
     target: Target
     moved: int
     """Metropolis steps move so many of a position's first coordinates."""
-    leaps: bool
-    """Whether they see the same density throughout, so that proposals need not stay near."""
+    takes_independence_proposals: bool
+    """True if those steps see the same density throughout, so that proposals need not stay near."""
 
     def first_state(self, position: Floats, coefficients: Floats, random: np.random.Generator) -> State: ...
 

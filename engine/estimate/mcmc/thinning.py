@@ -23,7 +23,8 @@ def typical_draws(draws: Floats, count: int) -> Ints:
     features -= features.mean(axis=0)
     chosen: list[int] = []
     for turn in range(_PASSES * count):
-        chosen = chosen[1:] if turn >= count else chosen
+        if turn >= count:
+            chosen = chosen[1:]
         chosen.append(_best(features, chosen))
     ordered: list[int] = []
     for _ in range(count):
@@ -32,6 +33,7 @@ def typical_draws(draws: Floats, count: int) -> Ints:
 
 
 def _best(features: Floats, chosen: list[int]) -> int:
+    """The row, not yet chosen, that brings the sum of the chosen rows closest to zero."""
     errors = np.square(features + features[chosen].sum(axis=0)).sum(axis=1)
     errors[chosen] = np.inf
     return int(np.round(errors, 6).argmin())

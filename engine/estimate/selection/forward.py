@@ -16,7 +16,7 @@ _SITES_PER_TERM = 5
 
 @dataclass(frozen=True)
 class Candidates:
-    """For each column of the trend."""
+    """What selection needs to know of the trend's columns. Each array has an entry for each column."""
 
     required: Bools
     static: Bools
@@ -29,7 +29,8 @@ def add_columns(gram: Floats, chosen: Ints, candidates: Candidates, *, sites: in
     `gram` is of [value, all columns].
     """
     gram = gram.copy()
-    sizes, taken = np.diag(gram)[1:].copy(), np.isin(np.arange(len(gram) - 1), chosen)
+    sizes = np.diag(gram)[1:].copy()
+    taken = np.isin(np.arange(len(gram) - 1), chosen)
     for column in chosen:
         sweep(gram, 1 + column)
     # The best of many useless columns gains about twice the log of their number, as in the extended BIC.
@@ -42,6 +43,7 @@ def add_columns(gram: Floats, chosen: Ints, candidates: Candidates, *, sites: in
         gains = np.where(open_, gram[0, 1:] ** 2 / np.maximum(np.diag(gram)[1:], 1e-300) - price, 0)
         if not gains.max() > 0:
             break
-        taken[gains.argmax()] = True
-        sweep(gram, 1 + int(gains.argmax()))
+        best = int(gains.argmax())
+        taken[best] = True
+        sweep(gram, 1 + best)
     return np.flatnonzero(taken)

@@ -18,7 +18,11 @@ _SWEEPS = 20_000
 
 
 class GroupLasso:
-    """For X'X / n and X'y / n. Each group works in coordinates that make its columns orthonormal."""
+    """The group lasso for `gram` = X'X / n and `target` = X'y / n.
+
+    Each group works in coordinates that make its columns orthonormal. `latent` is the groups' own
+    coefficients in those coordinates, end to end.
+    """
 
     def __init__(self, gram: Floats, target: Floats, groups: Sequence[Ints]) -> None:
         self.gram, self.target, self.groups = gram, target, groups
@@ -35,23 +39,38 @@ class GroupLasso:
         return float(max(sizes, default=0.0))
 
     def path(self, lambdas: Floats, tolerance: float) -> Iterator[Floats]:
-        """The groups' own coefficients, end to end. Each lambda starts from the one before it."""
+        """The `latent` coefficients for each lambda. Each lambda starts from the one before it."""
         p = len(self.target)
         width = -(-p // LANES) * LANES
-        padded, slope = np.zeros((p, width)), np.zeros(width)
-        padded[:, :p], slope[:p] = self.gram, self.target
+        padded = np.zeros((p, width))
+        padded[:, :p] = self.gram
+        score = np.zeros(width)
+        score[:p] = self.target
         members = np.concatenate([np.empty(0, np.int64), *self.groups]).astype(np.int64)
         bases = np.concatenate([np.empty(0), *(basis.ravel() for basis in self.bases)])
-        latent, active = np.zeros(self.starts[-1, 1]), np.zeros(len(self.groups), np.int64)
+        latent = np.zeros(self.starts[-1, 1])
+        active = np.zeros(len(self.groups), np.int64)
         for strength in lambdas:
-            arrays = padded, slope, self.starts, members, bases, latent, active, np.empty(p)
-            _descend(*arrays, float(strength), tolerance)
+            _descend(
+                gram=padded,
+                score=score,
+                starts=self.starts,
+                members=members,
+                bases=bases,
+                latent=latent,
+                active=active,
+                moves=np.empty(p),
+                strength=float(strength),
+                tolerance=tolerance,
+            )
             yield latent.copy()
 
     def sizes(self, latent: Floats) -> Floats:
+        """(groups,): the root mean square of what each adds to the fit."""
         return np.sqrt(np.add.reduceat(latent**2, self.starts[:-1, 1])) if len(latent) else latent
 
     def coefficients(self, latent: Floats) -> Floats:
+        """(p,): each column's coefficient, summed over its groups."""
         out = np.zeros(len(self.target))
         for g in np.flatnonzero(self.sizes(latent)).tolist():
             out[self.groups[g]] += self.bases[g] @ latent[self.starts[g, 1] : self.starts[g + 1, 1]]
@@ -62,6 +81,7 @@ class GroupLasso:
 
 
 def _orthonormal(gram: Floats) -> Floats:
+    """(columns, rank): B such that B' gram B is the identity."""
     values, vectors = np.linalg.eigh(gram)
     real = values > 1e-9 * values[-1]
     return vectors[:, real] / np.sqrt(values[real])
@@ -70,7 +90,7 @@ def _orthonormal(gram: Floats) -> Floats:
 @kernel
 def _descend(
     gram: Floats,
-    slope: Floats,
+    score: Floats,
     starts: Ints,
     members: Ints,
     bases: Floats,
@@ -80,8 +100,9 @@ def _descend(
     strength: float,
     tolerance: float,
 ) -> None:
-    """`slope` is X'(y - X beta) / n. `starts` holds each group's place in `members`, `latent` and `bases`.
+    """Block coordinate descent for one lambda, which updates `latent` and `active` in place.
 
+    `score` is X'(y - X beta) / n. `starts` holds each group's place in `members`, `latent` and `bases`.
     Sweeps settle the active groups, then try all.
     """
     width, everyone = gram.shape[1], True
@@ -96,7 +117,7 @@ def _descend(
             for k in range(rank):
                 value = latent[own + k]
                 for j in range(count):
-                    value += bases[basis + j * rank + k] * slope[members[first + j]]
+                    value += bases[basis + j * rank + k] * score[members[first + j]]
                 moves[k] = value
                 square += value * value
             shrink = max(1.0 - strength * np.sqrt(rank / max(square, 1e-300)), 0.0)
@@ -112,7 +133,7 @@ def _descend(
                 for k in range(rank):
                     change += bases[basis + j * rank + k] * moves[k]
                 for at in range(0, width, LANES):
-                    store(slope, at, load(slope, at) - load(gram, row + at) * change)
+                    store(score, at, load(score, at) - load(gram, row + at) * change)
         if everyone and largest <= tolerance:
             break
         everyone = largest <= tolerance or sweep % 50 == 49

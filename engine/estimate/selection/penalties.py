@@ -13,12 +13,14 @@ from engine.compute.lanes import LANES, load, store
 from engine.types import Floats
 
 Penalty = Literal["scad", "mcp", "lasso", "elastic_net", "ridge", "hierarchical", "none"]
-"""`hierarchical` is solved by `engine.trend.groups`."""
+"""`hierarchical` is solved by `engine.estimate.selection.groups`."""
 
 ABSOLUTE_SHARE = {"scad": 1.0, "mcp": 1.0, "lasso": 1.0, "elastic_net": 0.5, "ridge": 0.0, "none": 0.0}
 """The share of lambda that multiplies the absolute value; the rest multiplies half the square."""
 
 _SCAD, _MCP = 3.7, 3.0
+_IS_CONVEX, _IS_SCAD, _IS_MCP = range(3)
+"""The kinds of penalty, as the kernel knows them."""
 _SWEEPS = 3000
 
 
@@ -30,14 +32,18 @@ def path(gram: Floats, target: Floats, penalty: Penalty, lambdas: Floats, tolera
         shrunk = np.where(values > 1e-10, values + lambdas[:, None], np.inf)
         return (target @ vectors / shrunk) @ vectors.T
     width = -(-p // LANES) * LANES
-    padded, slope, out = np.zeros((p, width)), np.zeros(width), np.zeros((len(lambdas), p))
-    padded[:, :p], slope[:p] = gram, target
-    kind = {"scad": 1, "mcp": 2}.get(penalty, 0)
-    _descend(padded, slope, kind, ABSOLUTE_SHARE[penalty], lambdas, tolerance, out)
+    padded = np.zeros((p, width))
+    padded[:, :p] = gram
+    score = np.zeros(width)
+    score[:p] = target
+    out = np.zeros((len(lambdas), p))
+    kind = {"scad": _IS_SCAD, "mcp": _IS_MCP}.get(penalty, _IS_CONVEX)
+    _descend(padded, score, kind, ABSOLUTE_SHARE[penalty], lambdas, tolerance, out)
     return out
 
 
 def penalty_value(coefficients: Floats, penalty: Penalty, strength: float) -> float:
+    """The penalty on these coefficients at lambda = `strength`, on the scale of the loss."""
     size = np.abs(coefficients)
     if penalty == "scad":
         size = np.minimum(size, _SCAD * strength)
@@ -55,11 +61,11 @@ def _threshold(z: float, kind: int, absolute: float, square: float) -> float:
     size = abs(z)
     if size <= absolute:
         return 0.0
-    if (kind == 1 and size > _SCAD * absolute) or (kind == 2 and size > _MCP * absolute):
+    if (kind == _IS_SCAD and size > _SCAD * absolute) or (kind == _IS_MCP and size > _MCP * absolute):
         return z
-    if kind == 1 and size > 2 * absolute:
+    if kind == _IS_SCAD and size > 2 * absolute:
         size = ((_SCAD - 1) * size - _SCAD * absolute) / (_SCAD - 2)
-    elif kind == 2:
+    elif kind == _IS_MCP:
         size = (size - absolute) / (1 - 1 / _MCP)
     else:
         size = (size - absolute) / (1 + square)
@@ -68,11 +74,11 @@ def _threshold(z: float, kind: int, absolute: float, square: float) -> float:
 
 @kernel
 def _descend(
-    gram: Floats, slope: Floats, kind: int, share: float, lambdas: Floats, tolerance: float, out: Floats
+    gram: Floats, score: Floats, kind: int, share: float, lambdas: Floats, tolerance: float, out: Floats
 ) -> None:
-    """`slope` is X'(y - X beta) / n, kept up to date.
+    """Coordinate descent along the path, into `out`, which is (lambdas, p).
 
-    Sweeps settle the nonzero coefficients, then try all.
+    `score` is X'(y - X beta) / n, kept up to date. Sweeps settle the nonzero coefficients, then try all.
     """
     p, width = gram.shape
     for k in range(len(lambdas)):
@@ -84,12 +90,12 @@ def _descend(
             largest = 0.0
             for j in range(p):
                 if beta[j] != 0 or everyone:
-                    new = _threshold(slope[j] + beta[j], kind, share * lambdas[k], (1 - share) * lambdas[k])
+                    new = _threshold(score[j] + beta[j], kind, share * lambdas[k], (1 - share) * lambdas[k])
                     change = new - beta[j]
                     if change != 0:
                         beta[j], largest = new, max(largest, abs(change))
                         for at in range(0, width, LANES):
-                            store(slope, at, load(slope, at) - load(gram, j * width + at) * change)
+                            store(score, at, load(score, at) - load(gram, j * width + at) * change)
             if everyone and largest <= tolerance:
                 break
             everyone = largest <= tolerance or sweep % 500 == 499

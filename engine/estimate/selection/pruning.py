@@ -15,7 +15,8 @@ def prune(mean: Floats, uncertainty: Floats, prior: Floats, protected: Bools, sc
     is known to explain a negligible share of the variance `scale`. The rest are then conditioned on its being
     zero.
     """
-    mean, uncertainty, kept = mean.copy(), uncertainty.copy(), np.ones(len(mean), bool)
+    mean, uncertainty = mean.copy(), uncertainty.copy()
+    kept = np.ones(len(mean), bool)
     while (open_ := np.flatnonzero(kept & ~protected)).size:
         variance = np.maximum(np.diag(uncertainty)[open_], 1e-300)
         evidence = mean[open_] ** 2 / variance / np.maximum(1 - variance / prior[open_], 1e-12)

@@ -28,6 +28,8 @@ _GRAM_ROWS = 1024
 
 @dataclass(frozen=True)
 class Selector:
+    """How a trend is to be selected."""
+
     unpenalized: Bools
     """For each column of the design."""
     penalty: Penalty = "scad"
@@ -41,6 +43,8 @@ class Selector:
 
 @dataclass(frozen=True)
 class Selection:
+    """A selected trend."""
+
     coefficients: Floats
     """For every column of the design; zero for those left out."""
     kept: Ints
@@ -49,7 +53,7 @@ class Selection:
     strength: float
     """Lambda."""
     penalty: float
-    """On the scale of a deviance."""
+    """The penalty's value, on the scale of a deviance."""
 
 
 @dataclass(frozen=True)
@@ -83,7 +87,7 @@ def select(blocks: list[WhiteRows], selector: Selector) -> Selection:
     folds = (np.random.default_rng(selector.seed).permutation(unit.max() + 1) % count)[unit]
 
     def fold_gram(fold: int) -> Floats:
-        """It is summed over a few rows at a time, which stay in the cache."""
+        """The Gram matrix of a fold's rows, summed over a few at a time, which stay in the cache."""
         gram = np.zeros((1 + len(selector.unpenalized),) * 2)
         for block in blocks:
             own = np.flatnonzero(folds[block.owners] == fold)
@@ -92,7 +96,8 @@ def select(blocks: list[WhiteRows], selector: Selector) -> Selection:
                 gram += some.T @ some
         return gram
 
-    grams, sizes = np.array(each(fold_gram, range(count))), np.bincount(folds)
+    grams = np.array(each(fold_gram, range(count)))
+    sizes = np.bincount(folds)
     if selector.penalty == "hierarchical":
         return _select_groups(grams, sizes, selector)
     gram = grams.sum(axis=0)
@@ -100,32 +105,41 @@ def select(blocks: list[WhiteRows], selector: Selector) -> Selection:
     lambdas = whole.lambdas(selector.penalty)
 
     def held_out_error(fold: int) -> Floats:
+        """(lambdas,): the mean squared error in the fold, of fits to the others."""
         problem = _Problem(gram - grams[fold], n - sizes[fold], selector.unpenalized)
-        coefficients = problem.original(problem.path(selector.penalty, lambdas, 1e-3))
+        coefficients = problem.original(problem.path(selector.penalty, lambdas, standard_errors=1e-3))
         contrasts = np.column_stack([np.ones(len(lambdas)), -coefficients])
         return np.sum(contrasts @ grams[fold] * contrasts, axis=1) / sizes[fold]
 
     best = _best(np.array(each(held_out_error, range(count))), sizes, selector) if len(lambdas) > 1 else 0
     strength = float(lambdas[best])
-    standardized = whole.path(selector.penalty, lambdas[: best + 1], 1e-5)[-1]
+    standardized = whole.path(selector.penalty, lambdas[: best + 1], standard_errors=1e-5)[-1]
     coefficients = whole.original(standardized[None])[0]
     kept = np.flatnonzero(selector.unpenalized | (coefficients != 0))
     ridge = np.zeros(len(coefficients))
     ridge[whole.penalized - 1] = n * strength * (1 - ABSOLUTE_SHARE[selector.penalty]) * whole.scales**2
     uncertainty = _pseudo_inverse((gram[1:, 1:] + np.diag(ridge))[np.ix_(kept, kept)])
     penalty = 2 * n * penalty_value(standardized, selector.penalty, strength)
-    return Selection(coefficients, kept, uncertainty, strength, penalty)
+    return Selection(
+        coefficients=coefficients, kept=kept, uncertainty=uncertainty, strength=strength, penalty=penalty
+    )
 
 
 def _best(errors: Floats, sizes: Ints, selector: Selector) -> int:
-    """`errors` is (folds, lambdas). Rounding must not choose: the largest of equally good lambdas wins."""
+    """The index of the lambda that the rule picks, given `errors` of (folds, lambdas).
+
+    Rounding must not choose: the largest of equally good lambdas wins.
+    """
     mean = sizes @ errors / sizes.sum()
     slack = errors[:, mean.argmin()].std(ddof=1) / math.sqrt(len(sizes)) if selector.rule == "one_se" else 0.0
     return int(np.argmax(mean <= mean.min() + max(slack, 1e-9 * abs(mean.min()))))
 
 
 def _select_groups(grams: Floats, sizes: Ints, selector: Selector) -> Selection:
-    """The folds go down the path together, and stop once past their best, since its far end is slow."""
+    """The hierarchical lasso's selection, from each fold's Gram matrix and count of readings.
+
+    The folds go down the path together, and stop once past their best, since its far end is slow.
+    """
     gram, n = grams.sum(axis=0), int(sizes.sum())
     whole = _Problem(gram, n, selector.unpenalized)
     lasso = whole.grouped(selector.groups)
@@ -141,7 +155,8 @@ def _select_groups(grams: Floats, sizes: Ints, selector: Selector) -> Selection:
             contrast = np.r_[1.0, -problem.original(own.coefficients(latent)[None])[0]]
             yield float(contrast @ grams[fold] @ contrast) / sizes[fold]
 
-    paths, errors = [held_out_errors(fold) for fold in range(len(sizes))], list[list[float]]()
+    paths = [held_out_errors(fold) for fold in range(len(sizes))]
+    errors: list[list[float]] = []
     for done in range(len(lambdas)):
         errors.append(each(next, paths))
         if done - np.argmin(np.array(errors) @ sizes) >= _PATIENCE:
@@ -150,13 +165,21 @@ def _select_groups(grams: Floats, sizes: Ints, selector: Selector) -> Selection:
     *_, latent = lasso.path(lambdas[: best + 1], 1e-5 / math.sqrt(n))
     coefficients = whole.original(lasso.coefficients(latent)[None])[0]
     kept = np.flatnonzero(selector.unpenalized | (coefficients != 0))
-    uncertainty, strength = _pseudo_inverse(gram[np.ix_(1 + kept, 1 + kept)]), float(lambdas[best])
-    return Selection(coefficients, kept, uncertainty, strength, 2 * n * lasso.penalty(latent, strength))
+    strength = float(lambdas[best])
+    return Selection(
+        coefficients=coefficients,
+        kept=kept,
+        uncertainty=_pseudo_inverse(gram[np.ix_(1 + kept, 1 + kept)]),
+        strength=strength,
+        penalty=2 * n * lasso.penalty(latent, strength),
+    )
 
 
 def _pseudo_inverse(gram: Floats) -> Floats:
-    scales = np.sqrt(np.diag(gram))
-    scales = np.outer(*[np.where(scales > 0, scales, 1.0)] * 2)
+    """The pseudo-inverse, taken with a unit diagonal so that the columns' units do not decide its rank."""
+    norms = np.sqrt(np.diag(gram))
+    norms = np.where(norms > 0, norms, 1.0)
+    scales = np.outer(norms, norms)
     return np.linalg.pinv(gram / scales, rcond=1e-12, hermitian=True) / scales
 
 
@@ -164,7 +187,8 @@ class _Problem:
     """A Gram matrix of [value, design], reduced to its standardized penalized columns."""
 
     def __init__(self, gram: Floats, n: int, unpenalized: Bools) -> None:
-        self.n, self.free = n, 1 + np.flatnonzero(unpenalized)
+        self.n = n
+        self.free = 1 + np.flatnonzero(unpenalized)
         self.on_free = _pseudo_inverse(gram[np.ix_(self.free, self.free)]) @ gram[self.free]
         rest = gram - gram[:, self.free] @ self.on_free
         varies = np.diag(rest) > 1e-10 * np.diag(gram)
@@ -174,26 +198,34 @@ class _Problem:
         self.target = rest[self.penalized, 0] / (n * self.scales)
 
     def lambdas(self, penalty: Penalty) -> Floats:
-        """From where nothing is kept, down to well below the size of a coefficient that is only noise."""
+        """The lambdas to try: from where nothing is kept, to well below a coefficient that is only noise."""
         if penalty == "none" or not np.any(self.target):
             return np.zeros(1)
         if penalty == "ridge":
             return np.geomspace(1e3, 1e-3 / self.n, _LAMBDAS)
         largest = np.abs(self.target).max() / ABSOLUTE_SHARE[penalty] * (1 + 1e-9)
-        least = (
-            0.05 * largest if self.n <= len(self.target) else min(0.05 / math.sqrt(self.n), 0.01 * largest)
-        )
+        if self.n <= len(self.target):
+            least = 0.05 * largest
+        else:
+            least = min(0.05 / math.sqrt(self.n), 0.01 * largest)
         return np.geomspace(largest, least, _LAMBDAS)
 
     def path(self, penalty: Penalty, lambdas: Floats, standard_errors: float) -> Floats:
-        """Sweeps stop when no coefficient moves by more than so many of its standard errors."""
+        """(lambdas, penalized): the standardized coefficients.
+
+        Sweeps stop when no coefficient moves by more than so many of its standard errors.
+        """
         return path(self.gram, self.target, penalty, lambdas, standard_errors / math.sqrt(self.n))
 
     def grouped(self, groups: tuple[Ints, ...]) -> GroupLasso:
-        """A pair none of whose products varies is no more than its main effects, and is left out."""
+        """The group lasso over the penalized columns.
+
+        A pair none of whose products varies is no more than its main effects, and is left out.
+        """
         position = np.full(self.on_free.shape[1], -1)
         position[self.penalized] = np.arange(len(self.penalized))
-        members, seen = [], set[int]()
+        members = []
+        seen: set[int] = set()
         for group in groups:
             own = position[1 + group][position[1 + group] >= 0]
             if not seen.issuperset(own.tolist()):
@@ -202,7 +234,7 @@ class _Problem:
         return GroupLasso(self.gram, self.target, members)
 
     def original(self, standardized: Floats) -> Floats:
-        """Rows of coefficients for all columns of the design."""
+        """(k, p): coefficients for all columns of the design, from (k, penalized) standardized ones."""
         full = np.zeros((len(standardized), self.on_free.shape[1]))
         full[:, self.penalized] = standardized / self.scales
         full[:, self.free] = self.on_free[:, 0] - full @ self.on_free.T

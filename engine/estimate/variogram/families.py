@@ -47,6 +47,7 @@ AXES: dict[Family, tuple[str, ...]] = {
 EVERYWHERE, NEARBY, ALONE = 0, 1, 2
 """Along one axis: the constant, the correlation, and the nugget."""
 _NOISE, _JOINT_PART = 8, 9
+"""The positions of [h][u] and of J. A product is at 3 times its kind in space plus its kind in time."""
 _NAMES = (
     None,
     "time",
@@ -57,11 +58,13 @@ _NAMES = (
     "space_nugget",
     "time_each_place",
 )
-"""Of the parts, by position."""
+"""The parts' names, by position."""
 
 
 @dataclass(frozen=True)
 class Variogram:
+    """One member of a family."""
+
     family: Family
     shapes: Mapping[str, Shape]
     """By axis."""
@@ -69,7 +72,7 @@ class Variogram:
 
     @cached_property
     def covariance(self) -> Covariance:
-        """Of the noise-free field: a part for each weight that is not zero."""
+        """The noise-free field's covariance: a part for each weight that is not zero."""
         weights = _weights_of(self.family, self.parameters)
         return Covariance.of(
             *(self._part(at, weights[at]) for at in sorted(weights) if weights[at] and at != _NOISE)
@@ -79,7 +82,13 @@ class Variogram:
         given = self.parameters
         if position == _JOINT_PART:
             km = given["joint_range_km"]
-            return Part(variance, km, km / given["km_per_day"], shape=self.shapes["joint"], name="joint")
+            return Part(
+                variance,
+                range_km=km,
+                range_days=km / given["km_per_day"],
+                shape=self.shapes["joint"],
+                name="joint",
+            )
         in_space, in_time = divmod(position, 3)
         return Part(
             variance,
@@ -93,32 +102,37 @@ class Variogram:
 
     @property
     def noise(self) -> float:
-        """Its variance, which is never quite zero, since replicates need some."""
+        """The noise's variance, which is never quite zero, since replicates need some."""
         weight = _weights_of(self.family, self.parameters).get(_NOISE, 0.0)
         return max(float(weight), 1e-12 * self.covariance.variance)
 
     def semivariance(self, km: Floats, days: Floats) -> Floats:
-        """Between two different readings."""
+        """The semivariance between two different readings, at these distances and lags."""
         return semivariance(self.family, self.shapes, self.parameters, km, days)
 
 
 def _weights_of(family: Family, given: Mapping[str, Any]) -> dict[int, Any]:
-    """By position: three times the kind in space plus the kind in time, and 9 for J."""
+    """The weight of each of the family's terms, by its position."""
     if family == "separable":
-        a, b, k = given["space_nugget_share"], given["time_nugget_share"], given["sill"]
-        space, time = {NEARBY: 1 - a, ALONE: a}, {NEARBY: 1 - b, ALONE: b}
-        return {3 * s + t: k * space[s] * time[t] for s in space for t in time}
-    space, time = (
-        {kind: given[name] for kind, name in ((NEARBY, f"{x}_sill"), (ALONE, f"{x}_nugget")) if name in given}
-        for x in ("space", "time")
-    )
-    alone = {3 * s: space[s] for s in space} | time
+        a, b = given["space_nugget_share"], given["time_nugget_share"]
+        space = {NEARBY: 1 - a, ALONE: a}
+        time = {NEARBY: 1 - b, ALONE: b}
+        return {3 * s + t: given["sill"] * space[s] * time[t] for s in space for t in time}
+    space, time = _along("space", given), _along("time", given)
+    marginal = {3 * s: space[s] for s in space} | time
     if family == "product_sum":
-        return alone | {3 * s + t: given["k"] * space[s] * time[t] for s in space for t in time}
-    return alone | {8: given["nugget"], 9: given["joint_sill"]}
+        return marginal | {3 * s + t: given["k"] * space[s] * time[t] for s in space for t in time}
+    return marginal | {_NOISE: given["nugget"], _JOINT_PART: given["joint_sill"]}
+
+
+def _along(axis: str, given: Mapping[str, Any]) -> dict[int, Any]:
+    """One axis's sill and nugget by kind, as far as they are given."""
+    names = {NEARBY: f"{axis}_sill", ALONE: f"{axis}_nugget"}
+    return {kind: given[name] for kind, name in names.items() if name in given}
 
 
 def _inverse_ranges(given: Mapping[str, Any]) -> tuple[Any, Any, Any, Any]:
+    """Per km in S, per day in T, and per km and per day in J. Zero for one that the family lacks."""
     space, time, joint = (
         1 / given.get(name, math.inf) for name in ("space_range_km", "time_range_days", "joint_range_km")
     )
@@ -135,16 +149,19 @@ def _correlation(shape: Shape | None, scaled: Floats) -> Floats:
 def semivariance(
     family: Family, shapes: Mapping[str, Shape], given: Mapping[str, Any], km: Floats, days: Floats
 ) -> Floats:
-    """Parameters may be arrays, which broadcast against the lags."""
+    """The semivariance between two different readings. Parameters may be arrays, which broadcast."""
     per_km, per_day, joint_km, joint_day = _inverse_ranges(given)
     space = 1.0, _correlation(shapes.get("space"), km * per_km), km == 0
     time = 1.0, _correlation(shapes.get("time"), days * per_day), days == 0
     total: Any = np.zeros(np.broadcast(km, days).shape)
     shared: Any
     for position, weight in _weights_of(family, given).items():
-        if position == 9:
+        if position == _JOINT_PART:
             shared = _correlation(shapes.get("joint"), np.hypot(km * joint_km, days * joint_day))
+        elif position == _NOISE:
+            shared = 0.0
         else:
-            shared = space[position // 3] * time[position % 3] * (position != 8)
+            in_space, in_time = divmod(position, 3)
+            shared = space[in_space] * time[in_time]
         total = total + weight * (1 - shared)
     return total

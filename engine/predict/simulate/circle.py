@@ -45,9 +45,8 @@ class Circle:
         self.length = 2 * half if days.any() else 1
         self.day = days.astype(np.int64) % self.length
         frequencies = self.length // 2 + 1
-        self.bands = np.unique(np.minimum(np.r_[0, np.rint(1.7 ** np.arange(40))], frequencies)).astype(
-            np.int64
-        )
+        edges = np.r_[0, np.rint(1.7 ** np.arange(40))]
+        self.bands = np.unique(np.minimum(edges, frequencies)).astype(np.int64)
         self.sites, self.readings = len(monitors.places), len(monitors.points)
         count = self.sites + int(np.sum(targets.site_of_place < 0))
         if (
@@ -61,9 +60,14 @@ class Circle:
         self.places, self.neighbors, self.node = _network_over(monitors, targets)
 
     def blocks(self, rows: slice) -> tuple[Ints, Floats, Floats]:
-        """For each pair in some places' blocks: its row of `_KM`, how far to the next, and 0 if padding."""
+        """Where in `_KM` each pair of some places' neighbors lies, with the place itself last.
+
+        Three arrays of (places, m + 1, m + 1): the row below, the share of the way to the next, and 0 if the
+        pair is padding or else 1.
+        """
         members = np.column_stack([self.neighbors[rows], np.arange(len(self.places))[rows]])
-        places, real = self.places[members], (members >= 0).astype(float)
+        places = self.places[members]
+        real = (members >= 0).astype(float)
         km = np.linalg.norm(places[:, :, None] - places[:, None], axis=3)
         position = np.interp(km, _KM, np.arange(len(_KM)))
         below = np.minimum(position.astype(np.int64), len(_KM) - 2)
@@ -72,7 +76,8 @@ class Circle:
 
 def _network_over(monitors: Monitors, targets: Targets) -> tuple[Floats, Ints, Ints]:
     """The monitors' places, then the new ones; their neighbors; and the place of each reading and target."""
-    domain, new = monitors.domain, targets.site_of_place < 0
+    domain = monitors.domain
+    new = targets.site_of_place < 0
     of_sites = Extension.of(domain.scaled(monitors.places), _NEIGHBORS)
     sites, site_node = monitors.places[of_sites.order], of_sites.position
     of_new = Extension.of(
@@ -88,11 +93,15 @@ def _network_over(monitors: Monitors, targets: Targets) -> tuple[Floats, Ints, I
 
 
 class CircularSimulation:
+    """Draws under one covariance: an amplitude for each frequency, and a network for each band."""
+
     def __init__(self, covariance: Covariance, circle: Circle) -> None:
-        self.circle, length = circle, circle.length
+        self.circle = circle
+        length = circle.length
         chords = length / math.pi * np.sin(math.pi * np.arange(length // 2 + 1) / length)
 
         def spectra(rows: slice) -> Floats:
+            """(distances, frequencies): the cross-spectrum at some of `_KM`."""
             lagged = covariance.at_lags(_KM[rows, None], chords)
             return fft.dct(lagged, 1) if length > 1 else lagged
 
@@ -103,16 +112,20 @@ class CircularSimulation:
             in_chunks(lambda rows: np.add.reduceat(spectra(rows), circle.bands[:-1], 1), len(_KM), 128)
         )
         # A band with no power to speak of has only rounding errors in its table.
-        tables = np.where(
-            tables[0] > floor, tables / np.maximum(tables[0], floor), (_KM == 0)[:, None]
-        ).T.copy()
+        power = tables[0]
+        independent = (_KM == 0)[:, None]
+        tables = np.where(power > floor, tables / np.maximum(power, floor), independent).T.copy()
         smooth = any(part.smoothness > 0.5 for part in covariance.parts)
-        self.networks = self._networks(tables, 1e-4 if smooth else 1e-6)
+        self.networks = self._networks(tables, jitter=1e-4 if smooth else 1e-6)
 
     def _networks(self, tables: Floats, jitter: float) -> list[Conditionals]:
-        """The jitter outweighs the errors of interpolating in the tables."""
+        """Each band's network over the places, from its correlations in `tables`, (bands, distances).
+
+        The jitter outweighs the errors of interpolating in the tables.
+        """
         neighbors = self.circle.neighbors
-        weights, variance = np.empty((len(tables), *neighbors.shape)), np.empty((len(tables), len(neighbors)))
+        weights = np.empty((len(tables), *neighbors.shape))
+        variance = np.empty((len(tables), len(neighbors)))
 
         def work(rows: slice) -> None:
             below, beyond, real = self.circle.blocks(rows)
@@ -120,7 +133,8 @@ class CircularSimulation:
                 block = (table[below] + beyond * np.diff(table)[below]) * real
                 among, cross = block[:, :-1, :-1], block[:, -1, :-1]
                 among[:, np.arange(_NEIGHBORS), np.arange(_NEIGHBORS)] = 1 + jitter
-                solved = weights[band, rows] = np.linalg.solve(among, cross[..., None])[..., 0]
+                solved = np.linalg.solve(among, cross[..., None])[..., 0]
+                weights[band, rows] = solved
                 variance[band, rows] = np.maximum(1 - (solved * (cross + jitter * solved)).sum(axis=1), 0)
 
         in_chunks(work, len(neighbors), 256)
@@ -130,10 +144,8 @@ class CircularSimulation:
         """The field at the readings and at the targets, each (points, count)."""
         circle = self.circle
         places, frequencies = len(circle.places), len(self.amplitude)
-        values, spectrum = (
-            np.empty((len(circle.node), streams.count)),
-            np.empty((places, frequencies), complex),
-        )
+        values = np.empty((len(circle.node), streams.count))
+        spectrum = np.empty((places, frequencies), complex)
         for column in range(streams.count):
             for network, (start, stop) in zip(self.networks, pairwise(circle.bands), strict=True):
                 normals = np.empty((places, 2 * (stop - start)))

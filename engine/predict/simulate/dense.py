@@ -11,7 +11,10 @@ DRAW_LIMIT = 6000
 
 
 class DenseSimulation:
-    """The readings come first, so their draws are the same whatever the targets are."""
+    """Draws from a square root of the joint covariance.
+
+    The readings come first, so their draws are the same whatever the targets are.
+    """
 
     def __init__(self, observed: Observed, targets: Targets) -> None:
         if len(targets) > DRAW_LIMIT:
@@ -31,6 +34,7 @@ class DenseSimulation:
         )
 
     def draw(self, streams: Streams) -> tuple[Floats, Floats]:
+        """The field at the readings and at the targets, each (points, count)."""
         shared = streams.shared.standard_normal((len(self.root), streams.count))
         own = streams.own.standard_normal((len(self.rest), streams.count))
         return self.root @ shared, self.loads @ shared + self.rest @ own

@@ -33,7 +33,7 @@ class _Layer:
 
 
 class LatticeSimulation:
-    """On the lattice of all places and all times."""
+    """Draws on the lattice of all places and all times, of which the readings and targets are kept."""
 
     def __init__(self, covariance: Covariance, monitors: Monitors, targets: Targets) -> None:
         time = targets.points[:, -1]
@@ -56,26 +56,29 @@ class LatticeSimulation:
         self.target_steps = np.searchsorted(self.times, [time.min(), time.max()])
 
     def _layer(self, covariance: Covariance, targets: Targets) -> _Layer:
-        monitors, new = self.monitors, targets.site_of_place < 0
+        monitors = self.monitors
+        new = targets.site_of_place < 0
         of_sites, site_node = place_network(covariance, monitors.places[:0], monitors.places)
-        networks, place_node = [of_sites], site_node[targets.site_of_place]
+        networks = [of_sites]
+        place_node = site_node[targets.site_of_place]
         if new.any():
             known = monitors.places[np.argsort(site_node)]
             of_new, new_node = place_network(covariance, known, targets.places[new])
             networks.append(of_new)
             place_node[new] = self.sites + new_node
-        return _Layer(
-            covariance.parts[0], networks, np.r_[site_node[monitors.site_of], place_node[targets.place_of]]
-        )
+        node = np.r_[site_node[monitors.site_of], place_node[targets.place_of]]
+        return _Layer(part=covariance.parts[0], networks=networks, node=node)
 
     def draw(self, streams: Streams) -> tuple[Floats, Floats]:
+        """The field at the readings and at the targets, each (points, count)."""
         values = np.zeros((len(self.step), streams.count))
         for layer in self.layers:
             # Time runs both ways from the first reading, each way on a stream of its own.
             start = streams.shared.standard_normal((self.sites, streams.count))
             start = np.vstack([start, streams.own.standard_normal((self.new, streams.count))])
-            ways = np.arange(self.anchor, len(self.times)), np.arange(self.anchor - 1, -1, -1)
-            for steps, shared in zip(ways, streams.shared.spawn(2), strict=True):
+            forward = np.arange(self.anchor, len(self.times))
+            backward = np.arange(self.anchor - 1, -1, -1)
+            for steps, shared in zip((forward, backward), streams.shared.spawn(2), strict=True):
                 self._run(layer, start, steps, replace(streams, shared=shared), values)
         return values[: len(self.monitors.points)], values[len(self.monitors.points) :]
 
@@ -85,7 +88,9 @@ class LatticeSimulation:
         correlations = part.correlation_over(np.abs(np.diff(self.times[np.r_[self.anchor, steps]]))).tolist()
         scale = np.sqrt(np.concatenate([network.variance for network in networks]))[:, None, None]
         size = max(_CHUNK_CELLS // len(state), 1)
-        state, count = state.copy(), streams.count
+        state = state.copy()
+        count = streams.count
+        first_target, last_target = self.target_steps
         for at in range(0, len(steps), size):
             some = steps[at : at + size]
             grid = np.zeros((len(state), len(some), count))
@@ -95,7 +100,7 @@ class LatticeSimulation:
                 state[: self.sites] *= kept
                 state[: self.sites] += fresh * streams.shared.standard_normal((self.sites, count))
                 # The new places' innovations are stationary, so they can stand still where no target is.
-                if self.target_steps[0] <= step <= self.target_steps[1]:
+                if first_target <= step <= last_target:
                     state[self.sites :] *= kept
                     state[self.sites :] += fresh * streams.own.standard_normal((self.new, count))
                 grid[:, k] = state
@@ -103,7 +108,7 @@ class LatticeSimulation:
             if part.range_km > 0:
                 flat = grid.reshape(len(state), -1)
                 propagate(networks[0], flat[: self.sites])
-                if self.new and some.min() <= self.target_steps[1] and some.max() >= self.target_steps[0]:
+                if self.new and some.min() <= last_target and some.max() >= first_target:
                     propagate(networks[1], flat)
             rows = self.by_step[self.starts[some.min()] : self.starts[some.max() + 1]]
             out[rows] += grid[layer.node[rows], np.abs(self.step[rows] - some[0])]

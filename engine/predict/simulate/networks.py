@@ -35,11 +35,11 @@ class NetworkSimulation:
     """For each part: those of the readings, and those that the targets add."""
 
     def draw(self, streams: Streams) -> tuple[Floats, Floats]:
+        """The field at the readings and at the targets, each (points, count)."""
         at_readings, at_targets = (np.zeros((len(one.node_of), streams.count)) for one in self.nodes[0])
         for readings, targets in self.nodes:
-            shared = simulate(
-                readings.conditionals, streams.shared.standard_normal((len(readings.points), streams.count))
-            )
+            normals = streams.shared.standard_normal((len(readings.points), streams.count))
+            shared = simulate(readings.conditionals, normals)
             own = streams.own.standard_normal((len(targets.points), streams.count))
             own *= np.sqrt(targets.conditionals.variance)[:, None]
             values = propagate(targets.conditionals, np.vstack([shared, own]))
