@@ -20,6 +20,8 @@ from app.models.validate.scores import judge
 from app.tables import ReadOptions, read_observations
 from benchmarks.measuring import REAL_DATA, RealData, print_table, quietly, rmse
 from benchmarks.peers import boosted_trees, fit_gpboost, predict_gpboost
+from engine.data import canonical_order
+from engine.model.law import Law
 from engine.model.transform import Transform
 from engine.types import Floats
 
@@ -27,7 +29,7 @@ from engine.types import Floats
 def _scores(value: Floats, mu: Floats, sigma: Floats, transform: Transform) -> list[str]:
     judged = judge(transform.forward(value), mu, sigma, Transform("none"), 0.95)
     figures = rmse(mu, judged.observed), judged.crps.mean(), judged.covered.mean()
-    return [*(f"{figure:.3f}" for figure in figures), f"{rmse(transform.moments(mu, sigma)[0], value):.2f}"]
+    return [*(f"{figure:.3f}" for figure in figures), f"{rmse(Law(transform, mu, sigma).mean, value):.2f}"]
 
 
 def of_lurk(root: Path, data: RealData, preset: str) -> list[str]:
@@ -53,8 +55,14 @@ def of_peers(root: Path, data: RealData, with_gpboost: bool) -> Iterator[list[st
     value, observed = train.core["value"].to_numpy(), test.core["value"].to_numpy()
     transform = Transform.for_values("log" if data.transform == "log" else "sqrt", value)
     points = [points_of(table.core, table.layout) for table in (train, test)]
+    order = canonical_order(points[0], value)
     encoding = choose(
-        train.covariates, train.layout.covariates, points[0][:, -1], value, ModelSpec()
+        train.covariates,
+        train.layout.covariates,
+        ModelSpec(),
+        time=points[0][:, -1],
+        value=value,
+        order=order,
     ).encoding
     designs = [
         encoding.design(t.covariates, p[:, -1]).matrix for t, p in zip((train, test), points, strict=True)

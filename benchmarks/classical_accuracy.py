@@ -10,21 +10,16 @@ import argparse
 import json
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 import lurk
-from app.models.extent import points_of
-from app.tables import ReadOptions, read_observations
 from benchmarks.accuracy import of_lurk
 from benchmarks.measuring import REAL_DATA, print_table, quietly, rmse, timed
 from engine.estimate.variogram.families import PARAMETERS
-from engine.neighbors.monitors import Monitors
-from engine.parameters import Parameters
+from engine.solvers.panel import Panel
 
 _LOS_ANGELES: dict[str, Any] = {"columns": {"value": "log_nox", "x": "x", "y": "y"}, "coordinate_unit": "km"}
 _FIELDS = [
@@ -47,29 +42,23 @@ def likelihood(root: Path, reference: Path) -> None:
     theirs = json.loads(reference.read_text())
     basis = [{"time": row["date"], "values": [row["V1"], row["V2"]]} for row in theirs["temporal_basis"]]
     model, logs = _mesa(_los_angeles(root), basis=basis)._model, theirs["parameters"]
-    posterior, seasonal = model.posterior, model.posterior.extension
-    assert isinstance(seasonal, Seasonal)
-    fields = tuple(
-        replace(
-            field,
-            variance=math.exp(logs[f"log.sill.{name}.exp"]),
-            range_km=math.exp(logs[f"log.range.{name}.exp"]),
-        )
-        for field, name in zip(seasonal.parameters.fields, ("const", "V1", "V2"), strict=True)
-    )
-    noise = logs["nu.log.nugget.(Intercept).exp"] + np.array([0, logs["nu.log.nugget.typeFIXED.exp"]])
-    parameters = Parameters(
-        fields, math.exp(logs["nu.log.sill.exp"]), math.exp(logs["nu.log.range.exp"]), np.exp(noise)
-    )
-    table = read_observations(root / "los_angeles_nox.csv", ReadOptions(**_LOS_ANGELES))
-    points = points_of(table.core, table.layout)
-    design = model.encoding.design(table.covariates, points[:, -1]).matrix
-    readings = Readings.merged(points, np.column_stack([table.core["value"], design]))
-    panel = seasonal.trend.panel(readings, Monitors(posterior.points), seasonal.type_of)
-    constant = len(readings) * math.log(2 * math.pi) / 2
+    posterior, noise = model.posterior, logs["nu.log.nugget.(Intercept).exp"]
+    by_name = {
+        "residual.variance": logs["nu.log.sill.exp"],
+        "residual.range_km": logs["nu.log.range.exp"],
+        "nugget (AQS)": noise,
+        "nugget (FIXED)": noise + logs["nu.log.nugget.typeFIXED.exp"],
+    }
+    for curve, name in enumerate(("const", "V1", "V2")):
+        by_name[f"field_{curve}.variance"] = logs[f"log.sill.{name}.exp"]
+        by_name[f"field_{curve}.range_km"] = logs[f"log.range.{name}.exp"]
+    assert by_name.keys() == posterior.model.values.keys()
+    at_theirs = posterior.model.with_values({name: math.exp(log) for name, log in by_name.items()})
+    deviance = Panel.of(at_theirs.trend, posterior.data).whiten(at_theirs).gram.deviance
+    constant = len(posterior.data) * math.log(2 * math.pi) / 2
     rows = {
         "SpatioTemporal": theirs["log_likelihood_without_2pi"],
-        "Lurk, at its parameters": constant - Likelihood(panel, parameters).deviance / 2,
+        "Lurk, at its parameters": constant - deviance / 2,
         "Lurk, at our optimum": constant + model.summary.log_likelihood,
     }
     print_table(

@@ -8,6 +8,7 @@ import os
 import time
 import timeit
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import gstools
@@ -17,12 +18,19 @@ import polars as pl
 from benchmarks.classical_data import campaigns
 from benchmarks.measuring import print_table
 from engine.compute.threads import serial_blas
+from engine.data import Data
+from engine.estimate.seasons import estimate_seasons
 from engine.estimate.variogram.empirical import Classes, empirical_variogram
-from engine.model.trend import Trend
+from engine.model.covariance import Covariance
+from engine.model.model import Model
+from engine.model.observation import Observation
+from engine.model.part import Part
+from engine.model.site_fields import SiteField, Spline, lasting_part
+from engine.model.trend import Products, Trend
 from engine.neighbors.knots import spread_out
 from engine.neighbors.monitors import Monitors
-from engine.parameters import Parameters
 from engine.places import Plane
+from engine.solvers.panel import Panel
 
 _RANK, _POINTS = 25, 3000
 
@@ -36,26 +44,36 @@ def likelihoods() -> None:
     """25 long-running sites and 975 that are visited three times, with the constant and one curve."""
     table = campaigns(0, fixed=25, homes=975, times=130).readings
     points = table.select("x", "y", pl.col("time").cast(pl.Float64)).to_numpy()
-    readings = Readings.merged(points, table.select("value", pl.lit(1.0), "traffic", "coast").to_numpy())
-    monitors = Monitors(readings.points)
-    sites, plane, none = monitors.places, Plane.through(monitors.places), np.empty((0, 0))
-    basis = estimate_basis(monitors, readings.columns[:, 0], 1)[0]
-    trend = Trend(basis, plane, np.array([0, 0, 1, 2]), np.array([0, 1, 0, 1]))
-    panel = trend.panel(readings, monitors, np.zeros(len(sites), int))
+    design = table.select(pl.lit(1.0), "traffic", "coast").to_numpy()
+    data = Data.merged(points, table["value"].to_numpy(), design)
+    monitors = Monitors(data.points)
+    sites = monitors.places
+    products = Products(input_of=np.array([0, 0, 1, 2]), curve_of=np.array([0, 1, 0, 1]))
+    trend = Trend(curves=estimate_seasons(monitors, data.value, 1)[0], products=products)
+    panel = Panel.of(trend, data)
+    lasting = Covariance.of(lasting_part("sites", variance=0.05, range_km=25.0))
+    spline = Spline.through(sites, Plane.through(sites), _RANK)
     fields = {
-        "full rank": Field("full", 0.05, 25.0, 0.0, sites[:0], none),
-        f"kriging, rank {_RANK}": Field("kriging", 0.05, 25.0, 0.0, spread_out(sites, _RANK), none),
-        f"thin plate, rank {_RANK}": Field(
-            "thin_plate", 0.05, 0.0, 0.0, sites, thin_plate_spline(sites, plane, _RANK)
+        "full rank": SiteField(covariance=lasting, knots=sites),
+        f"kriging, rank {_RANK}": SiteField(
+            covariance=lasting, knots=spread_out(sites, _RANK), anchors=sites
         ),
+        f"thin plate, rank {_RANK}": SiteField(covariance=lasting, knots=sites, spline=spline),
     }
 
-    def deviance(field: Field) -> float:
-        return Likelihood(panel, Parameters((field, field), 0.04, 40.0, np.array([0.02]))).deviance
+    def deviance(site_field: SiteField) -> float:
+        """A site field keeps its factor, so each evaluation has new copies, as it would in a fit."""
+        model = Model(
+            trend=trend,
+            site_fields=tuple(replace(site_field, curve=curve) for curve in (0, 1)),
+            field=Covariance.of(Part(0.04, 40.0, 0.0, form="separable")),
+            observation=Observation.of(0.02),
+        )
+        return panel.whiten(model).gram.deviance
 
     seconds = {name: _best_of_three(partial(deviance, field)) for name, field in fields.items()}
     print_table(
-        [f"One likelihood, {len(sites):,} sites, {len(readings):,} readings", "Seconds", "Times as fast"],
+        [f"One likelihood, {len(sites):,} sites, {len(data):,} readings", "Seconds", "Times as fast"],
         ([name, f"{taken:.4f}", f"{seconds['full rank'] / taken:.1f}"] for name, taken in seconds.items()),
     )
 

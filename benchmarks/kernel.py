@@ -39,13 +39,13 @@ _ENTRIES = _SIZE * NEIGHBORS / 2 * 42
 """And its covariances, each with 14 for the scaled distance, a root counting as one, and 28 for exp."""
 
 _STEPS = {
-    "engine/vecchia/conditionals": "Covariance passes",
-    "engine/vecchia/score": "Gradient passes",
-    "engine/vecchia/(sgv|response|marginal)": "Sparse algebra and whitening",
-    "engine/trend/": "Selection and the site field's prior",
-    "engine/geometry/(?!places)": "Ordering and neighbors",
-    "engine/screening": "Screening",
-    "app/models/(candidates|encoding)": "Choosing and encoding covariates",
+    "engine/solvers/conditionals": "Covariance passes",
+    "engine/solvers/score": "Gradient passes",
+    "engine/solvers/(sgv|response|site_gram|solver)": "Sparse algebra and whitening",
+    "engine/(estimate/selection/|solvers/prior)": "Selection and the site field's prior",
+    "engine/neighbors/": "Ordering and neighbors",
+    "engine/estimate/screening": "Screening",
+    "app/models/(fit/candidates|encoding)": "Choosing and encoding covariates",
     "app/tables/": "Reading the table",
 }
 

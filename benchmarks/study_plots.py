@@ -9,7 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from benchmarks.simulated import metric_field
+from engine.data import Data
 from engine.model.covariance import Covariance
+from engine.model.model import Model
+from engine.model.observation import Observation
 from engine.model.part import Part
 from engine.neighbors.maxmin import maxmin_order
 from engine.neighbors.nearest import nearest_earlier
@@ -65,22 +68,23 @@ def plot_scores(results: pl.DataFrame, folder: Path) -> None:
 
 def convergence() -> tuple[Floats, Floats]:
     """The estimates of five coefficients from the pseudo-data with 0 to 20 neighbors, and the exact ones."""
-    random, covariance = np.random.default_rng(0), Covariance((Part(0.9, 0.3, 1.0),), 0.1)
+    random = np.random.default_rng(0)
+    model = Model(field=Covariance.of(Part(0.9, 0.3, 1.0)), observation=Observation.of(0.1))
     places = random.random((500, 2))
     shared, *own = (metric_field(random, places, 1, 0.2, 1.0)[:, 0] for _ in range(6))
     field, noise = metric_field(random, places, 1, 0.3, 1.0)[:, 0], random.standard_normal(500)
     covariates = (load * shared + np.sqrt(1 - load**2) * one for load, one in zip(_LOADS, own, strict=True))
     columns = np.column_stack([np.sqrt(0.9) * field + np.sqrt(0.1) * noise, *covariates])
-    readings = Readings.merged(np.column_stack([places, np.zeros(500)]), columns)
-    readings = readings.take(maxmin_order(readings.points))
+    data = Data.merged(np.column_stack([places, np.zeros(500)]), columns[:, 0], columns[:, 1:])
+    data = data.take(maxmin_order(data.points))
 
     def least_squares(blocks: list[Floats]) -> Floats:
         rows = np.vstack(blocks)
         return np.asarray(np.linalg.lstsq(rows[:, 1:], rows[:, 0])[0], float)
 
-    approximations = (SparseGeneral(readings, nearest_earlier(readings.points, m)) for m in range(1, 21))
-    pseudo_data = [[columns], *(one.pseudo_data(covariance) for one in approximations)]
-    exact = least_squares(Exact(readings).pseudo_data(covariance))
+    approximations = (SparseGeneral(data, nearest_earlier(data.points, m)) for m in range(1, 21))
+    pseudo_data = [[columns], *(one.pseudo_data(model) for one in approximations)]
+    exact = least_squares(Exact(data).pseudo_data(model))
     return np.array([least_squares(blocks) for blocks in pseudo_data]), exact
 
 

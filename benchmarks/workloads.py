@@ -27,5 +27,5 @@ def covariance_pass(table: pl.DataFrame) -> Callable[[], Conditionals]:
     scaled = points / [1000, 1000, 30]
     order = maxmin_order(scaled)
     sets = Sets(points[order], points[order], nearest_earlier(scaled[order], NEIGHBORS))
-    covariance, noise = Covariance((Part(0.75, 1000, 30),), 0.25), np.full(len(points), 0.25)
+    covariance, noise = Covariance.of(Part(0.75, 1000, 30)), np.full(len(points), 0.25)
     return lambda: condition(covariance, sets, noise, noise)

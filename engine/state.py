@@ -63,7 +63,7 @@ def restored(hint: Any, state: Json, read: ReadArray, path: str) -> Any:
         return math.inf
     if hint is float and type(state) in (int, float) and abs(state) < 1e300:
         return float(state)
-    if type(state) is hint or (origin is Literal and state in arguments):
+    if (type(state) is hint and hint is not float) or (origin is Literal and state in arguments):
         return state
     raise StateError(f"'{path}' is not valid")
 

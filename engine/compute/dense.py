@@ -10,7 +10,7 @@ from engine.types import Floats, Ints
 
 
 def cholesky(matrix: Floats) -> Floats:
-    return linalg.cholesky(matrix, lower=True, check_finite=False)
+    return linalg.cholesky(matrix, lower=True, check_finite=False) if len(matrix) else matrix
 
 
 def inverse_from(factor: Floats) -> Floats:

@@ -107,7 +107,7 @@ def estimate(
 
         def derivatives() -> tuple[Floats, Floats]:
             nonlocal information, whitened
-            score = gram.prior.score(gram.unknowns.mean, gram.unknowns.covariance)
+            score = gram.prior.score(gram.integrated.mean, gram.integrated.covariance)
             if whitened is not None:
                 score += solver.gradient(whitened)
                 whitened = None  # which frees its memory before the next point is tried

@@ -103,8 +103,9 @@ class Part:
         return self.range_days * math.sqrt(2 ** (1 / max(self.interaction, 0.01)) - 1) / math.log(2)
 
     def aspect(self, domain: Domain) -> float:
-        """See `Domain.aspect`."""
-        return domain.aspect(self.range_km, self.memory_days)
+        """See `Domain.aspect`. A range that is zero or infinite counts as a very short or long one."""
+        km, days = (min(max(size, 1 / _ALONE), _ALONE) for size in (self.range_km, self.memory_days))
+        return domain.aspect(km, days)
 
     def scaled(self, points: Floats, domain: Domain) -> Floats:
         """Points in units in which the nearest are about the most correlated under this part."""
@@ -169,7 +170,7 @@ class Part:
         row[_SHAPE] = get_args(Shape).index(self.shape)
         row[_TIME_SHAPE] = get_args(Shape).index(self.time_shape)
         row[_INTERACTION] = self.interaction
-        row[_PER_TRAIT] = self.km_per_trait**2
+        row[_PER_TRAIT] = self.km_per_trait * self.km_per_trait
         row[_WARPED] = self.km_per_trait > 0
         return row
 

@@ -18,8 +18,8 @@ from engine.compute.threads import in_chunks
 from engine.data import Data
 from engine.model.curves import Seasons
 from engine.model.model import Model
-from engine.neighbors.monitors import Monitors, Targets
-from engine.places import distinct
+from engine.neighbors.monitors import SAME_SITE_KM, Monitors, Targets
+from engine.places import distinct, without_traits
 from engine.predict.contract import Kriged, Kriging, Method, Observed, Streams
 from engine.predict.local import Weighted
 from engine.predict.rf_full import RfFullKriging
@@ -156,9 +156,11 @@ class Joint:
         observation, data = predictor.model.observation, predictor.data
         if len(observation.nuggets) == 1:
             return np.full(len(targets), observation.nugget)
-        by_site = np.full(len(predictor.observed.monitors.places) + 1, observation.usual(data))
-        by_site[predictor.observed.monitors.site_of] = observation.by_kind[data.kind]
-        return by_site[targets.site_of]
+        monitors = predictor.monitors
+        by_site = np.empty(len(monitors.places))
+        by_site[monitors.site_of] = observation.by_kind[data.kind]
+        site, km = monitors.finder.nearest(without_traits(targets.places, predictor.model.field.traits))
+        return np.where(km <= SAME_SITE_KM, by_site[site], observation.usual(data))[targets.place_of]
 
     @cached_property
     def _curves(self) -> CurveErrors | None:

@@ -103,7 +103,8 @@ def _on_grid(covariance: Covariance, places: Floats, times: Floats, grid: Floats
     loads = np.empty(grid.shape)
     for part in covariance.parts:
         _loads_on_innovations(grid, part.correlation_over(np.diff(times)), loads)
-        if part.range_km == 0:
+        # With traits, several of these places may be one place on the ground.
+        if part.range_km == 0 and not covariance.traits:
             value += part.variance * float(np.vdot(loads, loads))
             continue
         in_space = covariance.alone(part)

@@ -69,7 +69,7 @@ class Exact:
         their covariance gives tr(PD) - a'Da, and the information is the Gram matrix of the vectors Da
         under P.
         """
-        data, model, unknowns = whitened.data, whitened.gram.model, whitened.gram.unknowns
+        data, model, unknowns = whitened.data, whitened.gram.model, whitened.gram.integrated
         solved = linalg.solve_triangular(
             whitened.factor, whitened.white, lower=True, trans="T", check_finite=False
         )

@@ -30,7 +30,8 @@ class Prior:
 
     @cached_property
     def site_precision(self) -> Floats:
-        return block_diag(np.empty((0, 0)), *(site_field.precision for site_field in self.site_fields))
+        blocks = [site_field.precision for site_field in self.site_fields] or [np.empty((0, 0))]
+        return block_diag(*blocks) if len(blocks) > 1 else blocks[0]
 
     @property
     def site_log_determinant(self) -> float:
@@ -39,8 +40,12 @@ class Prior:
 
     @property
     def precision(self) -> Floats:
-        of_coefficients = 1 / self.ridge.of_coefficients if self.ridge else np.zeros(self.width)
-        return block_diag(np.diag(of_coefficients), self.site_precision)
+        p = self.width
+        precision = np.zeros((p + len(self.site_precision),) * 2)
+        precision[p:, p:] = self.site_precision
+        if self.ridge:
+            precision[np.diag_indices(p)] = 1 / self.ridge.of_coefficients
+        return precision
 
     @property
     def log_determinant(self) -> float:

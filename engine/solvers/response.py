@@ -106,7 +106,7 @@ class Response:
         return _Whitened(data=data, gram=gram, conditionals=conditionals, white=white, sites=sites)
 
     def gradient(self, whitened: _Whitened) -> Score:
-        data, model, moments = whitened.data, whitened.gram.model, whitened.gram.unknowns.moments
+        data, model, moments = whitened.data, whitened.gram.model, whitened.gram.integrated.moments
         width = 1 + data.width
         if len(moments) == 1:
             by_column = data.value[self._members] * (2 * whitened.white)

@@ -69,12 +69,8 @@ def _add(array: Floats, at: int, value: Lanes) -> None:
 
 @inlined
 def _derivatives_times(table: Floats, members: Floats, size: int, d: int, u: Floats, vectors: Floats) -> None:
-    """Add dK u, for each of the covariance's `derivative_names`, to the columns of `vectors`."""
+    """Add dK u, for the variance and the ranges of each part, to the columns of `vectors`."""
     stride, traits = len(vectors) // size, traits_of(table)
-    any_further = False
-    for k in range(len(table)):
-        for which in range(FURTHER_COUNT):
-            any_further |= has_further(table, k, which)
     for row in range(size):
         u_row = load(u, row * LANES)
         for k in range(len(table)):
@@ -82,7 +78,6 @@ def _derivatives_times(table: Floats, members: Floats, size: int, d: int, u: Flo
         for column in range(row):
             lag, real = lag_between(members, d, traits, row, column)
             to_row, to_column = load(u, column * LANES) * real, u_row * real
-            further = 3 * len(table) * LANES
             for k in range(len(table)):
                 value, by_km, by_day = part_at(table, k, lag)
                 a, b = row * stride + 3 * k * LANES, column * stride + 3 * k * LANES
@@ -92,12 +87,24 @@ def _derivatives_times(table: Floats, members: Floats, size: int, d: int, u: Flo
                 _add(vectors, b, value * to_column)
                 _add(vectors, b + LANES, by_km * to_column)
                 _add(vectors, b + 2 * LANES, by_day * to_column)
-                for which in range(FURTHER_COUNT if any_further else 0):
-                    if has_further(table, k, which):
-                        change = by_further(table, k, which, lag, value, by_km)
-                        _add(vectors, row * stride + further, change * to_row)
-                        _add(vectors, column * stride + further, change * to_column)
-                        further += LANES
+
+
+@inlined
+def _further_times(table: Floats, members: Floats, size: int, d: int, u: Floats, vectors: Floats) -> None:
+    """The same for the further parameters, in passes of their own that cost the other parts nothing."""
+    stride, traits, at = len(vectors) // size, traits_of(table), 3 * len(table) * LANES
+    for k in range(len(table)):
+        for which in range(FURTHER_COUNT):
+            if not has_further(table, k, which):
+                continue
+            for row in range(size):
+                for column in range(row):
+                    lag, real = lag_between(members, d, traits, row, column)
+                    value, by_km, _ = part_at(table, k, lag)
+                    change = by_further(table, k, which, lag, value, by_km) * real
+                    _add(vectors, row * stride + at, change * load(u, column * LANES))
+                    _add(vectors, column * stride + at, change * load(u, row * LANES))
+            at += LANES
 
 
 @kernel
@@ -142,6 +149,7 @@ def _score(
                 vectors[at + nugget_of[reading] * LANES] = by_nugget[reading] * u[slot * LANES + lane]
                 vectors[at + count * LANES] = by_column[first + lane, slot]
         _derivatives_times(table, members, m + 1, d, u, vectors)
+        _further_times(table, members, m + 1, d, u, vectors)
         forward_solve(matrix, m + 1, vectors, count + 1)
         last = m * stride
         for a in range(count):

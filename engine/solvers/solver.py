@@ -64,6 +64,8 @@ class Gram:
 
     @cached_property
     def _mean(self) -> Floats:
+        if len(self.matrix) == 1:
+            return np.empty(0)
         return linalg.cho_solve((self._factor, True), self.matrix[1:, 0], check_finite=False)
 
     @cached_property
@@ -71,12 +73,22 @@ class Gram:
         deviance = self.constant + self.matrix[0, 0] - self._mean @ self.matrix[1:, 0]
         if self.prior.is_proper:
             deviance += self.prior.log_determinant + log_determinant(self._factor)
+        elif self.model.site_fields:
+            deviance += self.prior.site_log_determinant + log_determinant(self._site_factor)
         return float(deviance)
 
     @cached_property
     def unknowns(self) -> Unknowns:
         """Given the readings."""
         return Unknowns(self._mean, inverse_from(self._factor))
+
+    @cached_property
+    def integrated(self) -> Unknowns:
+        """What the deviance's gradient averages over. Coefficients that are profiled out count as known."""
+        if self.prior.is_proper:
+            return self.unknowns
+        p = self.prior.width
+        return self.given_trend(Unknowns(self._mean[:p], np.zeros((p, p))))
 
     def only(self, model: Model, columns: Ints) -> "Gram":
         """For a model that has only some of the unknowns' columns."""

@@ -65,6 +65,7 @@ def _add_models(server, folder):
     client, readings, earlier = server.client, simulated.readings(), pl.col("time") < simulated.day(28)
     dataset = client.upload(readings, name="simulated", unit="ppb")
     models = [client.fit(dataset, name=name, preset=name, neighbors=8) for name in get_args(PresetName)]
+    models.append(client.fit(dataset, name="exact-auto", preset="exact", exact={"model": "auto"}))
     models.append(client.fit(dataset, name="layered", layers=LAYERS, exclude=["traffic"], penalty="none"))
     first = client.upload(readings.filter(earlier), name="first", unit="ppb")
     appended = client.append(first, readings.filter(~earlier), name="appended")

@@ -2,19 +2,42 @@
 
 import numpy as np
 
-from engine.covariance import Covariance, Part
+from engine.model.covariance import Covariance
+from engine.model.model import Model
+from engine.model.observation import Observation
+from engine.model.part import Part
+
+
+def correlation(shape, d):
+    if shape == "spherical":
+        return np.where(d < 1, 1 - 1.5 * d + 0.5 * d**3, 0.0)
+    if shape == "matern15":
+        return (1 + 3**0.5 * d) * np.exp(-(3**0.5) * d)
+    if shape == "matern25":
+        return (1 + 5**0.5 * d + 5 * d**2 / 3) * np.exp(-(5**0.5) * d)
+    return np.exp(-d)
+
+
+def in_ranges(lag, size):
+    return lag / size if size else np.where(lag == 0, 0.0, 1e3)
 
 
 def covariance_matrix(covariance, first, second):
-    h = np.linalg.norm(first[:, None, :-1] - second[None, :, :-1], axis=2)
-    u = np.abs(first[:, None, -1] - second[None, :, -1])
-    out = np.zeros(h.shape)
+    """A point is its place, then any traits, then its time."""
+    squares = (first[:, None] - second[None]) ** 2
+    cut = first.shape[1] - 1 - covariance.traits
+    in_space, in_traits = squares[..., :cut].sum(axis=2), squares[..., cut:-1].sum(axis=2)
+    out = np.zeros(in_space.shape)
     for part in covariance.parts:
-        x = h / part.range_km if part.range_km else np.where(h == 0, 0.0, 1e3)
-        y = u / part.range_days
-        d = np.sqrt(2 * part.smoothness) * (x if part.form == "separable" else np.hypot(x, y))
-        shape = {0.5: 1, 1.5: 1 + d, 2.5: 1 + d + d**2 / 3}[part.smoothness] * np.exp(-d)
-        out += part.variance * shape * (np.exp(-y) if part.form == "separable" else 1)
+        x = in_ranges(np.sqrt(in_space + part.km_per_trait**2 * in_traits), part.range_km)
+        y = in_ranges(np.sqrt(squares[..., -1]), part.range_days)
+        if part.form == "metric":
+            out += part.variance * correlation(part.shape, np.hypot(x, y))
+        elif part.form == "separable":
+            out += part.variance * correlation(part.shape, x) * correlation(part.time_shape, y)
+        else:
+            g = (1 + y**2) ** (-part.interaction / 2)
+            out += part.variance * g**2 * correlation(part.shape, g * x)
     return out
 
 
@@ -76,14 +99,6 @@ def sgv_covariance(covariance, points, neighbors, latent, noise):
     return loads * np.r_[variance, noise] @ loads.T
 
 
-def network_covariance(neighbors, weights, variance):
-    system = np.eye(len(variance))
-    for i, slot in np.argwhere(neighbors >= 0):
-        system[i, neighbors[i, slot]] -= weights[i, slot]
-    loads = np.linalg.inv(system)
-    return loads * variance @ loads.T
-
-
 def deviance(matrix, residual):
     return np.linalg.slogdet(2 * np.pi * matrix)[1] + residual @ np.linalg.solve(matrix, residual)
 
@@ -107,26 +122,32 @@ def panel(random, sites, days, missing=0.1, km=100.0):
     return points[random.random(len(points)) >= missing]
 
 
-def simulate(random, covariance, points, noise=True):
-    matrix = covariance_matrix(covariance, points, points) + np.eye(len(points)) * (
-        covariance.nugget * noise + 1e-10
-    )
+def differences(function, model, step=1e-5):
+    """Central differences of a function of a model, by the log of each of its parameters."""
+
+    def at(name, change):
+        return function(model.with_values({name: model.values[name] * np.exp(change)}))
+
+    return np.array([(at(name, step) - at(name, -step)) / (2 * step) for name in model.values])
+
+
+def simulate(random, covariance, nugget, points):
+    matrix = covariance_matrix(covariance, points, points) + np.eye(len(points)) * (nugget + 1e-10)
     return np.linalg.cholesky(matrix) @ random.standard_normal(len(points))
 
 
-ONE_PART = Covariance((Part(0.8, 40.0, 5.0),), 0.2)
-THREE_PARTS = Covariance(
-    (
-        Part(0.3, 900.0, 3.0, "separable", name="wide"),
-        Part(0.1, 30.0, 1.0, "separable", name="middle"),
-        Part(0.04, 0.0, 20.0, "separable", name="site_alone"),
-    ),
-    0.03,
+def model_of(*parts, nugget):
+    return Model(field=Covariance(parts), observation=Observation.of(nugget))
+
+
+ONE_PART = model_of(Part(0.8, 40.0, 5.0), nugget=0.2)
+THREE_PARTS = model_of(
+    Part(0.3, 900.0, 3.0, "separable", name="wide"),
+    Part(0.1, 30.0, 1.0, "separable", name="middle"),
+    Part(0.04, 0.0, 20.0, "separable", name="site_alone"),
+    nugget=0.03,
 )
-SITE_FIELD = Covariance(
-    (
-        Part(0.08, 25.0, np.inf, "separable", name="site_field"),
-        Part(0.03, 0.0, np.inf, "separable", name="site_nugget"),
-    ),
-    0.0,
+SITE_FIELD = Covariance.of(
+    Part(0.08, 25.0, np.inf, "separable", name="site_field"),
+    Part(0.03, 0.0, np.inf, "separable", name="site_nugget"),
 )

@@ -6,15 +6,19 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from engine.covariance import Covariance, Part
-from engine.dense import Exact
-from engine.prediction.network_variance import selected_inversion, solved_variance
-from engine.prediction.rf_full import observed_block, target_block
-from engine.readings import Readings
-from engine.trend.penalties import path
-from engine.vecchia.network import propagate
-from engine.vecchia.response import Response
-from engine.vecchia.sgv import SparseGeneral, latent_rule
+from engine.compute.networks import propagate
+from engine.data import Data
+from engine.estimate.selection.penalties import path
+from engine.model.covariance import Covariance
+from engine.model.model import Model
+from engine.model.observation import Observation
+from engine.model.part import Part
+from engine.predict.network_variance import selected_inversion, solved_variance
+from engine.predict.rf_full import observed_block
+from engine.solvers.conditionals import condition_last
+from engine.solvers.exact import Exact
+from engine.solvers.response import Response
+from engine.solvers.sgv import SparseGeneral, latent_rule
 
 FOLDER = Path(__file__).parent / "reference"
 VECCHIA = json.loads((FOLDER / "vecchia.json").read_text())
@@ -24,9 +28,8 @@ N = VECCHIA["n_observed"]
 POINTS, DESIGN = np.array(VECCHIA["coordinates"]), np.array(VECCHIA["design"])
 COLUMNS = np.column_stack([VECCHIA["value"], DESIGN[:N]])
 RESIDUAL = COLUMNS[:, 0] - DESIGN[:N] @ VECCHIA["beta"]
-COVARIANCE = Covariance(
-    (Part(VECCHIA["variance"], VECCHIA["range_km"], VECCHIA["range_days"]),), VECCHIA["nugget"]
-)
+COVARIANCE = Covariance.of(Part(VECCHIA["variance"], VECCHIA["range_km"], VECCHIA["range_days"]))
+MODEL = Model(field=COVARIANCE, observation=Observation.of(VECCHIA["nugget"]))
 
 
 def padded(rows, fill, dtype):
@@ -35,9 +38,9 @@ def padded(rows, fill, dtype):
 
 
 def in_order(order):
-    readings = Readings.merged(POINTS[:N], COLUMNS)
-    position = {tuple(point): k for k, point in enumerate(readings.points)}
-    return readings.take(np.array([position[tuple(point)] for point in POINTS[order]]))
+    data = Data.merged(POINTS[:N], COLUMNS[:, 0], COLUMNS[:, 1:])
+    position = {tuple(point): k for k, point in enumerate(data.points)}
+    return data.take(np.array([position[tuple(point)] for point in POINTS[order]]))
 
 
 ORDER = np.array(VECCHIA["sgv"]["order"])
@@ -51,12 +54,12 @@ NEIGHBORS, LATENT = (
     ("name", "make"),
     [
         ("exact", Exact),
-        ("response", lambda readings: Response(readings, NEIGHBORS)),
-        ("sgv", lambda readings: SparseGeneral(readings, NEIGHBORS, LATENT)),
+        ("response", lambda data: Response(data, NEIGHBORS)),
+        ("sgv", lambda data: SparseGeneral(data, NEIGHBORS, LATENT)),
     ],
 )
 def test_log_likelihood(name, make):
-    deviance, _ = make(in_order(ORDER)).deviance(COVARIANCE, RESIDUAL[ORDER])
+    deviance = make(in_order(ORDER).less(np.array(VECCHIA["beta"]))).whiten(MODEL).gram.deviance
     assert -deviance / 2 == pytest.approx(VECCHIA[name]["log_likelihood"], abs=1e-8)
 
 
@@ -65,7 +68,7 @@ def test_latent_rule():
 
 
 def test_gram_matrix_of_the_pseudo_data():
-    pseudo = np.vstack(SparseGeneral(in_order(ORDER), NEIGHBORS, LATENT).pseudo_data(COVARIANCE))
+    pseudo = np.vstack(SparseGeneral(in_order(ORDER), NEIGHBORS, LATENT).pseudo_data(MODEL))
     np.testing.assert_allclose(pseudo.T @ pseudo, VECCHIA["sgv"]["pseudo_data_gram"], rtol=0, atol=1e-8)
 
 
@@ -73,11 +76,11 @@ def test_rf_full():
     expected = VECCHIA["rf_full"]
     order, stacked = np.array(expected["order"]), padded(expected["neighbors"], -1, np.int32)
     neighbors, points = np.where(stacked >= N, stacked - N, stacked), POINTS[order]
-    noise = np.full(N, COVARIANCE.nugget)
+    noise = np.full(N, VECCHIA["nugget"])
     observed, means = observed_block(
         COVARIANCE, points[:N], noise, neighbors[:N], stacked[:N] >= N, RESIDUAL[order[:N], None]
     )
-    targets = target_block(COVARIANCE, points, neighbors[N:])
+    targets = condition_last(COVARIANCE, points, neighbors[N:])
     nodes = np.argsort(order)[N:]
 
     mean = propagate(targets, np.vstack([means, np.zeros((len(nodes), 1))]))[nodes, 0]

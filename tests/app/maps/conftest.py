@@ -3,7 +3,7 @@ import pytest
 
 from app.layers.recipe import Recipe
 from app.models.demo import DEMO_LAYERS, DEMO_OPTIONS, demo_layer_files, demo_readings
-from app.models.fitting import fit_model
+from app.models.fit.fitting import fit_model
 from app.models.spec import ModelSpec
 from app.tables import ReadOptions, read_observations
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from polars.testing import assert_frame_equal
 
-from app.models.archive import dump_model, load_model
 from app.models.demo import DEMO_EFFECTS, demo_points
-from app.models.prediction import predict
+from app.models.file.archive import dump_model, load_model
+from app.models.predict.prediction import predict
 from app.models.spec import PredictOptions
 from app.tables import read_targets
 

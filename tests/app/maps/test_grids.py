@@ -12,7 +12,7 @@ from app.errors import InputError
 from app.maps.grid_files import GridResult, write_geotiff, write_netcdf
 from app.maps.grids import grid_targets
 from app.maps.spec import GridSpec
-from app.models.prediction import predict
+from app.models.predict.prediction import predict
 from app.models.spec import PredictOptions
 from app.tables import read_targets
 

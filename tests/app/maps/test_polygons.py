@@ -13,7 +13,7 @@ from app.layers.read.files import read_layer
 from app.layers.recipe import Recipe
 from app.maps.polygons import polygon_targets
 from app.maps.spec import PolygonSpec
-from app.models.prediction import predict
+from app.models.predict.prediction import predict
 from app.models.spec import PredictOptions
 from app.tables import read_targets
 from tests.app.layers.files import LONLAT, places, recipe_of, write_geojson, write_raster

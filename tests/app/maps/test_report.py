@@ -1,6 +1,6 @@
 import base64
 import re
-from dataclasses import asdict
+from dataclasses import replace
 from html.parser import HTMLParser
 from typing import get_args
 from xml.etree import ElementTree
@@ -14,10 +14,10 @@ from app.maps import methods, plots
 from app.maps.report import report_html
 from app.models.demo import demo_readings
 from app.models.spec import ValidationSpec
-from app.models.summary import CovarianceSummary, PartSummary
-from app.models.validation import validate
+from app.models.validate.validation import validate
 from app.tables import read_observations
-from engine.covariance import Covariance, Part
+from engine.model.covariance import Covariance
+from engine.model.part import Part
 
 HOSTILE = "<script>alert('$x^$')</script>"
 
@@ -57,22 +57,18 @@ def test_the_methods_paragraph_states_what_was_fitted(model):
 
 def test_the_plotted_correlation_is_the_engines(model, fit_small):
     for fitted in (model, fit_small()):
-        sites = fitted.posterior.sites
-        parts = fitted.posterior.covariance.parts + (sites.covariance.parts if sites else ())
         points = np.array([[0, 0, 0.0], [0, 0, 2], [5, 0, 0], [40, 0, 1]])
-        exact = Covariance(parts, 0.0).between(points[:1], points)[0]
-        assert plots.correlation_at(fitted.summary, points[:, 0], points[:, 2]) == pytest.approx(
-            exact / exact[0]
-        )
+        exact = fitted.posterior.between(points[:1], points)[0]
+        assert plots.correlation_at(fitted, points[:, 0], points[:, 2]) == pytest.approx(exact / exact[0])
 
 
 def test_so_is_that_of_gneitings_form(model):
     part = Part(2.0, 30.0, 1.5, "gneiting", interaction=0.7)
-    covariance = CovarianceSummary(parts=[PartSummary(**asdict(part))], nugget=0.1)
-    summary = model.summary.model_copy(update={"covariance": covariance})
+    terms = replace(model.posterior.model, field=Covariance.of(part), site_fields=())
+    changed = replace(model, posterior=replace(model.posterior, model=terms))
     points = np.array([[0, 0, 0.0], [0, 0, 2], [40, 0, 1]])
-    exact = Covariance((part,), 0.0).between(points[:1], points)[0]
-    assert plots.correlation_at(summary, points[:, 0], points[:, 2]) == pytest.approx(exact / 2)
+    exact = Covariance.of(part).between(points[:1], points)[0]
+    assert plots.correlation_at(changed, points[:, 0], points[:, 2]) == pytest.approx(exact / 2)
 
 
 def test_only_a_validation_of_the_same_spec_and_readings_is_reported(fit_small):

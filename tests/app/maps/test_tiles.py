@@ -9,7 +9,7 @@ from pyproj import Transformer
 
 from app.errors import InputError
 from app.maps import tiles
-from app.models.prediction import predict
+from app.models.predict.prediction import predict
 from app.tables import read_targets
 
 DAY = date(2024, 2, 12)
