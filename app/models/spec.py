@@ -44,8 +44,8 @@ class ModelSpec(BaseModel):
     )
     covariance: CovarianceName = Field(
         "exponential",
-        description="The correlation function: Matern of smoothness 0.5, 1.5 or 2.5, or Gneiting's "
-        "non-separable one. Under `dnngp` the form is always Gneiting's.",
+        description="The correlation function: Matern of smoothness 0.5, 1.5 or 2.5; Gneiting's "
+        "non-separable one; or spherical in space, times exponential in time. Under `dnngp` the form is always Gneiting's.",
     )
     neighbors: int = Field(25, ge=1, le=200, description="The size of each conditioning set.")
     screen: bool = Field(

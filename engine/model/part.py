@@ -27,7 +27,7 @@ from engine.compute.lanes import Lanes, decay, logarithm, maximum, minimum, spla
 from engine.model.lags import DAYS, KM, SQUARE_KM, SQUARE_TRAITS, Lag
 from engine.parameters import Parameter, Quantity
 from engine.places import Domain
-from engine.types import Floats
+from engine.types import EngineError, Floats
 
 Form = Literal["metric", "separable", "gneiting"]
 Shape = Literal["exponential", "matern15", "matern25", "spherical"]
@@ -81,6 +81,13 @@ class Part:
     time_shape: Shape = "exponential"
     km_per_trait: float = 0.0
     """The distance that a difference of 1 in the traits counts for. With zero, the part ignores them."""
+
+    def __post_init__(self) -> None:
+        if self.shape == "spherical" and (self.form == "gneiting" or self.km_per_trait):
+            raise EngineError(
+                "The spherical covariance is not valid in Gneiting's form, nor with covariates as further "
+                "coordinates. Use 'exponential'."
+            )
 
     @property
     def smoothness(self) -> float:
@@ -175,12 +182,14 @@ class Part:
         return row
 
 
-CovarianceName = Literal["exponential", "matern15", "matern25", "gneiting"]
+CovarianceName = Literal["exponential", "matern15", "matern25", "gneiting", "spherical"]
 COVARIANCES: dict[CovarianceName, Part] = {
     "exponential": Part(),
     "matern15": Part(shape="matern15"),
     "matern25": Part(shape="matern25"),
     "gneiting": Part(form="gneiting", interaction=0.5),
+    # It is valid in at most three dimensions, which chords of the globe use up. So time is kept apart.
+    "spherical": Part(form="separable", shape="spherical"),
 }
 """The kind of part that each name in a spec stands for."""
 
