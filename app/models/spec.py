@@ -1,5 +1,6 @@
 """What a user asks of a fit, a prediction, a validation and an exposure."""
 
+from dataclasses import replace
 from datetime import date
 from typing import Annotated, Any, Literal, Self
 
@@ -12,6 +13,7 @@ from app.models.options.mesa import MesaOptions
 from app.models.options.mobile import MobileOptions
 from app.models.options.variogram import VariogramOptions
 from app.validated import validated
+from engine.model.anisotropy import Anisotropy
 from engine.model.part import COVARIANCES, CovarianceName, Part
 
 PresetName = Literal[
@@ -45,7 +47,12 @@ class ModelSpec(BaseModel):
     covariance: CovarianceName = Field(
         "exponential",
         description="The correlation function: Matern of smoothness 0.5, 1.5 or 2.5; Gneiting's "
-        "non-separable one; or spherical in space, times exponential in time. Under `dnngp` the form is always Gneiting's.",
+        "non-separable one; or spherical in space, times exponential in time. Under `dnngp` the form is "
+        "always Gneiting's.",
+    )
+    anisotropy: bool = Field(
+        False,
+        description="Let each spatial part's range depend on the direction. The fit estimates how.",
     )
     neighbors: int = Field(25, ge=1, le=200, description="The size of each conditioning set.")
     screen: bool = Field(
@@ -62,14 +69,14 @@ class ModelSpec(BaseModel):
     @property
     def part(self) -> Part:
         """The kind of part that its field is to have."""
-        return COVARIANCES[self.covariance]
+        return replace(COVARIANCES[self.covariance], anisotropy=Anisotropy() if self.anisotropy else None)
 
 
 COVARIATE_KEYS = frozenset(
     {"covariates", "exclude", "always", "calendar", "layers", "penalty", "lambda_rule"}
 )
 """The keys that mean nothing to a model with no covariates."""
-FIELD_KEYS = frozenset({"covariance"})
+FIELD_KEYS = frozenset({"covariance", "anisotropy"})
 """The keys that `ModelSpec.part` is made from."""
 
 

@@ -12,7 +12,8 @@ The spherical one is 1 - 1.5 d + 0.5 d^3, up to d = 1. The last form is from Gne
 6.1 of Datta et al. (2016), whose `c` is 1 / a and whose `a` is 1 / b^2.
 
 A range of zero makes a part belong to each place, or each time, alone. An infinite one makes it constant.
-Where points have traits, h^2 also holds their squared difference times `km_per_trait` squared.
+Where points have traits, h^2 also holds their squared difference times `km_per_trait` squared. Under
+`engine.model.anisotropy`, h depends on the direction.
 """
 
 import math
@@ -24,6 +25,7 @@ import numpy as np
 
 from engine.compute.compiled import inlined
 from engine.compute.lanes import Lanes, decay, logarithm, maximum, minimum, splat, sqrt
+from engine.model.anisotropy import ANISOTROPY_PARAMETERS, ANISOTROPY_WIDTH, Anisotropy, added_square
 from engine.model.lags import DAYS, KM, SQUARE_KM, SQUARE_TRAITS, Lag
 from engine.parameters import Parameter, Quantity
 from engine.places import Domain
@@ -41,13 +43,14 @@ _ALONE = 1e12
 
 # A part's row of a table, as kernels read it. A form or a shape is its place in the `Literal`.
 VARIANCE, _PER_KM, _PER_DAY, _FORM, _SHAPE, _TIME_SHAPE, _INTERACTION, _PER_TRAIT, _WARPED = range(9)
-ROW_WIDTH = 9
+_IS_ANISOTROPIC, _ANISOTROPY = 9, 10
+ROW_WIDTH = _ANISOTROPY + ANISOTROPY_WIDTH
 _METRIC, _SEPARABLE, _GNEITING, _EXPONENTIAL_PRODUCT = range(4)
 _EXPONENTIAL, _MATERN15, _MATERN25 = range(3)
 
 MAIN_PARAMETERS = ("variance", "range_km", "range_days")
 """Those by which `part_at` differentiates."""
-FURTHER_PARAMETERS = ("interaction", "km_per_trait")
+FURTHER_PARAMETERS = ("interaction", "km_per_trait", *ANISOTROPY_PARAMETERS)
 """Those by which `by_further` differentiates. Few parts have any."""
 FURTHER_COUNT = len(FURTHER_PARAMETERS)
 
@@ -82,7 +85,13 @@ class Part:
     km_per_trait: float = 0.0
     """The distance that a difference of 1 in the traits counts for. With zero, the part ignores them."""
 
+    anisotropy: Anisotropy | None = None
+
     def __post_init__(self) -> None:
+        if self.anisotropy and self.form == "gneiting":
+            raise EngineError(
+                "Gneiting's form cannot be drawn with 'anisotropy'. Leave that out, or use 'auto'."
+            )
         if self.shape == "spherical" and (self.form == "gneiting" or self.km_per_trait):
             raise EngineError(
                 "The spherical covariance is not valid in Gneiting's form, nor with covariates as further "
@@ -116,11 +125,20 @@ class Part:
 
     def scaled(self, points: Floats, domain: Domain) -> Floats:
         """Points in units in which the nearest are about the most correlated under this part."""
+        if self.anisotropy:
+            points = self.anisotropy.straightened(points, domain.traits)
         return domain.scaled(points, self.aspect(domain), self.km_per_trait)
 
     def started(self, domain: Domain, *, variance: float, range_km: float, range_days: float) -> "Part":
         """A part of this kind, with the values from which its estimation in a domain starts."""
-        return replace(self, variance=variance, range_km=range_km or 1.0, range_days=range_days or 1.0)
+        anisotropy = Anisotropy.none_yet(domain) if self.anisotropy else None
+        return replace(
+            self,
+            variance=variance,
+            range_km=range_km or 1.0,
+            range_days=range_days or 1.0,
+            anisotropy=anisotropy,
+        )
 
     def _values(self) -> dict[str, tuple[float, Quantity]]:
         """Its parameters by their short names. One that is zero or infinite is a choice, not an estimate."""
@@ -135,14 +153,18 @@ class Part:
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return tuple(Parameter(f"{self.name}.{key}", *pair) for key, pair in self._values().items())
+        own = tuple(Parameter(f"{self.name}.{key}", *pair) for key, pair in self._values().items())
+        return own + self.anisotropy.parameters(self.name) if self.anisotropy else own
 
     def with_values(self, values: Mapping[str, float]) -> "Part":
         names = {key: f"{self.name}.{key}" for key in self._values()}
         changes: dict[str, Any] = {key: values[name] for key, name in names.items() if name in values}
+        if self.anisotropy:
+            changes["anisotropy"] = self.anisotropy.with_values(self.name, values)
         return replace(self, **changes)
 
     def describe(self) -> PartDescription:
+        further = {"km_per_trait": self.km_per_trait} if self.km_per_trait else {}
         return PartDescription(
             name=self.name,
             form=self.form,
@@ -152,16 +174,18 @@ class Part:
             range_days=self.range_days,
             interaction=self.interaction,
             shape=self._shape_in_words(),
-            parameters={"km_per_trait": self.km_per_trait} if self.km_per_trait else {},
+            parameters=further | (self.anisotropy.describe() if self.anisotropy else {}),
         )
 
     def _shape_in_words(self) -> str | None:
         shapes = [self.shape] if 0 < self.range_km < math.inf else []
         if self.form == "separable" and 0 < self.range_days < math.inf:
             shapes.append(self.time_shape)
-        if "spherical" not in shapes:
-            return None
-        return " times ".join(_WORDS.get(shape, shape) for shape in shapes)
+        words = " times ".join(_WORDS.get(shape, shape) for shape in shapes)
+        if self.anisotropy:
+            ratio, azimuth = self.anisotropy.describe().values()
+            return f"{words}, {ratio:.2g} times as far along azimuth {azimuth:.0f}° as across it"
+        return words if "spherical" in shapes else None
 
     def encoded(self) -> list[float]:
         """Its row of a table."""
@@ -178,7 +202,9 @@ class Part:
         row[_TIME_SHAPE] = get_args(Shape).index(self.time_shape)
         row[_INTERACTION] = self.interaction
         row[_PER_TRAIT] = self.km_per_trait * self.km_per_trait
-        row[_WARPED] = self.km_per_trait > 0
+        row[_WARPED] = self.km_per_trait > 0 or self.anisotropy is not None
+        if self.anisotropy:
+            row[_IS_ANISOTROPIC:] = 1.0, *self.anisotropy.encoded()
         return row
 
 
@@ -214,7 +240,8 @@ def _shape_at(shape: float, d: Lanes) -> tuple[Lanes, Lanes, Lanes]:
 @inlined
 def _square_distance(table: Floats, k: int, lag: Lag) -> Lanes:
     """h^2 as part k sees it."""
-    return lag[SQUARE_KM] + lag[SQUARE_TRAITS] * table[k, _PER_TRAIT]
+    square = lag[SQUARE_KM] + lag[SQUARE_TRAITS] * table[k, _PER_TRAIT]
+    return square + added_square(table[k], _ANISOTROPY, lag, 0) if table[k, _IS_ANISOTROPIC] else square
 
 
 @inlined
@@ -254,7 +281,7 @@ def part_at(table: Floats, k: int, lag: Lag) -> tuple[Lanes, Lanes, Lanes]:
 @inlined
 def has_further(table: Floats, k: int, which: int) -> bool:
     """Whether part k has this one of `FURTHER_PARAMETERS`."""
-    return table[k, _INTERACTION if which == 0 else _PER_TRAIT] > 0
+    return table[k, _INTERACTION if which == 0 else _PER_TRAIT if which == 1 else _IS_ANISOTROPIC] > 0
 
 
 @inlined
@@ -263,5 +290,8 @@ def by_further(table: Floats, k: int, which: int, lag: Lag, value: Lanes, by_km:
     if which == 0:
         return (by_km - value * 2.0) * _fading(table, k, lag[DAYS] * table[k, _PER_DAY])
     # The others act through h^2, whose growth by some share is like a fall of half that share in the range.
-    growth = lag[SQUARE_TRAITS] * (2.0 * table[k, _PER_TRAIT])
+    if which == 1:
+        growth = lag[SQUARE_TRAITS] * (2.0 * table[k, _PER_TRAIT])
+    else:
+        growth = added_square(table[k], _ANISOTROPY, lag, which - 1)
     return by_km * growth * -0.5 / maximum(_square_distance(table, k, lag), 1e-200)

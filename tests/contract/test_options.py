@@ -19,6 +19,7 @@ CHANGES = {
     "penalty": ("lurk", ["ridge", "none"]),
     "lambda_rule": ("lurk", ["one_se"]),
     "covariance": ("auto", ["matern25"]),
+    "anisotropy": ("auto", [True]),
     "neighbors": ("auto", [4]),
     "screen": ("auto", [False]),
     "seed": ("dnngp", [1]),
