@@ -68,6 +68,10 @@ class DenseKriging(WeightedKriging):
         everyone = np.tile(np.arange(self.size, dtype=np.int32), (len(targets), 1))
         return Conditionals(everyone, weights, np.maximum(self.observed.covariance.variance - explained, 0))
 
+    def weighted_sums(self, weights: Conditionals, values: Floats) -> Floats:
+        """With every reading a neighbor, it is a matrix product."""
+        return np.ascontiguousarray(Multiplier(values)(weights.weights))
+
     def summed_weights(self, targets: Targets, sums: sparse.csr_array) -> sparse.csr_array:
         """Weights are linear in the covariances and the drift, so those are summed first."""
         by_target, cross = sums.tocsc(), np.zeros((sums.shape[0], self.size))

@@ -33,6 +33,10 @@ class WeightedKriging(ABC):
     def weights(self, targets: Targets) -> Conditionals:
         """Each target's weights on the readings, and the variance of its error."""
 
+    def weighted_sums(self, weights: Conditionals, values: Floats) -> Floats:
+        """For each target: its weights times its neighbors' rows of `values`."""
+        return weighted_sums(weights, values)
+
     def keeps_weights(self, count: int) -> bool:
         """Whether those of so many targets stay in memory. If not, they are worked out at each use."""
         return count * self.size <= _KEPT_WEIGHTS
@@ -83,21 +87,15 @@ class Weighted:
         self.kriging, self.observed, self.targets = kriging, kriging.observed, targets
         self._kept = kriging.weights(targets) if kriging.keeps_weights(len(targets)) else None
         if self._kept is not None:
-            self.columns, self.variance = (
-                weighted_sums(self._kept, self.observed.columns),
-                self._kept.variance,
-            )
+            self.columns = kriging.weighted_sums(self._kept, self.observed.columns)
+            self.variance = self._kept.variance
             return
-        self.columns, self.variance = (
-            np.empty((len(targets), self.observed.columns.shape[1])),
-            np.empty(len(targets)),
-        )
+        self.columns = np.empty((len(targets), self.observed.columns.shape[1]))
+        self.variance = np.empty(len(targets))
         for rows in kriging.batches(targets, np.arange(len(targets))):
             weights = self.weights(rows)
-            self.columns[rows], self.variance[rows] = (
-                weighted_sums(weights, self.observed.columns),
-                weights.variance,
-            )
+            self.columns[rows] = kriging.weighted_sums(weights, self.observed.columns)
+            self.variance[rows] = weights.variance
 
     def weights(self, rows: Ints | slice) -> Conditionals:
         """Of some of the targets."""
@@ -106,10 +104,10 @@ class Weighted:
     def krige(self, values: Floats) -> Floats:
         """The predictions from other columns of values at the readings."""
         if self._kept is not None:
-            return weighted_sums(self._kept, values)
+            return self.kriging.weighted_sums(self._kept, values)
         out = np.empty((len(self.targets), values.shape[1]))
         for rows in self.kriging.batches(self.targets, np.arange(len(out))):
-            out[rows] = weighted_sums(self.weights(rows), values)
+            out[rows] = self.kriging.weighted_sums(self.weights(rows), values)
         return out
 
     @cached_property
