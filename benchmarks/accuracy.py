@@ -27,7 +27,7 @@ from engine.types import Floats
 
 
 def _scores(value: Floats, mu: Floats, sigma: Floats, transform: Transform) -> list[str]:
-    judged = judge(transform.forward(value), mu, sigma, Transform("none"), 0.95)
+    judged = judge(transform.forward(value), Law(Transform("none"), mu, sigma), 0.95)
     figures = rmse(mu, judged.observed), judged.crps.mean(), judged.covered.mean()
     return [*(f"{figure:.3f}" for figure in figures), f"{rmse(Law(transform, mu, sigma).mean, value):.2f}"]
 

@@ -24,6 +24,7 @@ from benchmarks.measuring import print_table, quietly
 from benchmarks.simulated import OPTIONS, metric_field, table
 from benchmarks.study_plots import METHODS, SELECTING, SELECTION, plot_convergence, plot_scores
 from engine.compute.threads import thread_count
+from engine.model.law import Law
 from engine.model.transform import Transform
 from engine.types import Floats, Ints
 
@@ -90,7 +91,7 @@ def replicate(name: str, seed: int) -> list[dict[str, str | float]]:
     for method in METHODS:
         model = lurk.fit(train, options=OPTIONS, preset=method, transform="none", warn=quietly)
         truth, mu, sigma = model.predict(test, warn=quietly).select("truth", "mu", "sigma").to_numpy().T
-        judged = judge(truth, mu, sigma, Transform("none"), 0.95)
+        judged = judge(truth, Law(Transform("none"), mu, sigma), 0.95)
         kept, found = len(model.coefficients) / _COVARIATES, len(set(_TRUE) & set(model.coefficients))
         true, false = len(_TRUE) / _COVARIATES, len(model.coefficients) - found
         chance, agreed = kept * true + (1 - kept) * (1 - true), 1 - (false + len(_TRUE) - found) / _COVARIATES

@@ -33,6 +33,13 @@ class ModelSpec(BaseModel):
     transform: Literal["log", "sqrt", "none", "auto"] = Field(
         "log", description="The scale that the model works on. `auto` picks it by likelihood."
     )
+    shift: float | None = Field(
+        None,
+        ge=0,
+        le=1e50,
+        description="Under `log`, the model works on log(value + shift). Null for the preset's own: `auto` "
+        "estimates it, and the others take 0.",
+    )
     covariates: list[str] | None = Field(None, description="The candidates: null for all, `[]` for none.")
     exclude: list[str] = Field([], description="Columns that are not candidates.")
     always: list[str] = Field([], description="Covariates that are never penalized.")
@@ -65,6 +72,12 @@ class ModelSpec(BaseModel):
     mobile: MobileOptions = Field(MobileOptions(), description="For the preset of this name.")
 
     exact: ExactOptions = Field(ExactOptions(), description="For the preset of this name.")
+
+    @model_validator(mode="after")
+    def _check_shift(self) -> Self:
+        if self.shift and self.transform != "log":
+            raise ValueError("'shift' is for the transform 'log': choose that, or leave 'shift' out")
+        return self
 
     @property
     def part(self) -> Part:

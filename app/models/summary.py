@@ -73,6 +73,7 @@ class ModelSummary(Record):
     transform: TransformName
     floor: float | None = Field(description="Readings below this were raised to it.")
     n_floored: int
+    shift: float = Field(0.0, description="Under log, the model works on log(value + shift).")
     unit: str | None
     n_observations: int
     n_sites: int

@@ -44,6 +44,8 @@ class Model:
     """(design's columns, k): takes a row's design to the traits that are further coordinates of the field."""
     period_days: float | None = None
     """Set if each reading is the mean of a period of this length, about its time."""
+    tails: float = 1.0
+    """How heavy the tails of a prediction's error are: see `engine.model.law`."""
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -60,13 +62,12 @@ class Model:
 
     def with_values(self, values: Mapping[str, float]) -> "Model":
         """The same terms. A parameter that is not named keeps its value."""
-        return Model(
+        return replace(
+            self,
             trend=self.trend.with_values(values),
             site_fields=tuple(site_field.with_values(values) for site_field in self.site_fields),
             field=self.field.with_values(values),
             observation=self.observation.with_values(values),
-            traits=self.traits,
-            period_days=self.period_days,
         )
 
     def same_errors_as(self, other: "Model") -> bool:

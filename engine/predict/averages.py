@@ -6,12 +6,13 @@ their values' correlation, for which the group's average stands in. Intervals co
 transform's own family (lognormal under log) with that mean and variance (Fenton 1960).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from engine.model.law import Law
+from engine.model.transform import Transform
 from engine.predict.contract import Distribution
 from engine.types import Floats
 
@@ -22,18 +23,24 @@ class Averages:
 
     mu: Floats
     sigma: Floats
-    """With `mu`, of the mean of the transformed values."""
+    """With `mu`, of the mean of the transformed values, as users see them."""
     law: Law
     """Of the mean concentration."""
 
 
 def averages(joint: Distribution, weights: sparse.csr_array, rows: Law, noise: Floats) -> Averages:
     """`weights` is (groups, rows), and each group's sum to one. The law `rows` includes the `noise`."""
-    groups = weights.shape[0]
-    sloped = sparse.csr_array(
-        (weights.data * rows.slope[weights.indices], weights.indices, weights.indptr), weights.shape
-    )
-    both = weights if rows.transform.name == "none" else sparse.vstack([weights, sloped], format="csr")
+    groups, (mu, sigma) = weights.shape[0], rows.reported
+
+    def sloped(slope: Floats) -> sparse.csr_array:
+        return sparse.csr_array(
+            (weights.data * slope[weights.indices], weights.indices, weights.indptr), weights.shape
+        )
+
+    stretch = np.divide(sigma, rows.sigma, out=np.ones(len(sigma)), where=rows.sigma > 0)
+    both = weights
+    if rows.transform != Transform("none"):
+        both = sparse.vstack([sloped(stretch), sloped(rows.slope)], format="csr")
     variances = joint.variance_of_sums(both) + both.power(2) @ noise
     plain, linear = variances[:groups], variances[-groups:]
 
@@ -46,5 +53,6 @@ def averages(joint: Distribution, weights: sparse.csr_array, rows: Law, noise: F
     alone, paired = alone_and_paired(linear_sd)
     correlation = np.clip((linear - alone) / np.maximum(paired, 1e-300), 0, 1)
     alone, paired = alone_and_paired(np.sqrt(np.maximum(rows.variance - linear_sd**2, 0)))
-    law = Law.matching(rows.transform, weights @ rows.mean, linear + alone + correlation**2 * paired)
-    return Averages(weights @ rows.mu, np.sqrt(plain), law)
+    guess = replace(rows, mu=weights @ rows.mu, sigma=np.sqrt(plain) / (weights @ stretch))
+    law = guess.matching(weights @ rows.mean, linear + alone + correlation**2 * paired)
+    return Averages(weights @ mu, np.sqrt(plain), law)

@@ -20,10 +20,10 @@ def choose_transform(
     points: Floats, values: Floats, design: Floats, settings: Settings
 ) -> tuple[Transform, str]:
     """The transform, and why. The model of `auto` is fitted under each, to the same sample of readings."""
+    # What is never measured below zero is never predicted below it.
+    untransformed = Transform("none", floor=0.0 if values.min() >= 0 else None)
     if np.mean(values <= 0) > _MOST_FLOORED:
-        return Transform(
-            "none"
-        ), "Chose no transform, because over a tenth of the readings are zero or negative."
+        return untransformed, "Chose no transform, because over a tenth of the readings are zero or negative."
     log = Transform.for_values("log", values)
     floor = log.floor or 0.0
     # Readings at the floor have no density to compare, and wild ones would decide the matter alone.
@@ -47,4 +47,4 @@ def choose_transform(
         f"Chose the transform '{best}': on {len(rows):,} readings its log-likelihood is {lead:,.1f} above "
         f"that of '{second}'."
     )
-    return (log if best == "log" else Transform.for_values(best, values)), note
+    return {"log": log, "sqrt": Transform.for_values("sqrt", values), "none": untransformed}[best], note

@@ -11,6 +11,7 @@ from tests.contract.cases import CASES, CRS, READINGS, predict, shift_in_sds
 
 CHANGES = {
     "transform": ("auto", ["sqrt"]),
+    "shift": ("auto", [30.0]),
     "covariates": ("auto", [["static_1"]]),
     "exclude": ("auto", [["weather_0"]]),
     "always": ("lurk", [["static_2", "weather_2"]]),

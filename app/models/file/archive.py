@@ -48,6 +48,7 @@ def dump_model(model: FittedModel, carry_layers: bool = True) -> bytes:
         layout=model.layout,
         transform=model.transform.name,
         floor=model.transform.floor,
+        shift=model.transform.shift,
         encoding=model.encoding,
         posterior=state_of(model.posterior, arrays, _POSTERIOR),
         summary=model.summary,
@@ -79,13 +80,15 @@ def load_model(content: bytes, find_layer: FindLayer | None = None) -> FittedMod
             raise damaged("a covariance is singular") from None
     recipe = Recipe.from_members(members, find_layer)
     require(manifest.encoding.suits(manifest.layout.covariates | recipe.kinds), "a term has no covariate")
+    require(manifest.floor is not None or manifest.transform == "none", "its transform has no floor")
     require(
-        (manifest.floor is None) == (manifest.transform == "none"), "its floor does not fit its transform"
+        not manifest.shift or (manifest.transform == "log" and (manifest.floor or 0) > 0),
+        "its shift does not fit its transform",
     )
     return FittedModel(
         spec=manifest.spec,
         layout=manifest.layout,
-        transform=Transform(manifest.transform, manifest.floor),
+        transform=Transform(manifest.transform, manifest.floor, manifest.shift),
         encoding=manifest.encoding,
         recipe=recipe,
         posterior=posterior,

@@ -53,6 +53,7 @@ def check_posterior(posterior: Posterior, *, dimensions: int, width: int) -> Non
     if model.traits is not None:
         _shaped(model.traits, "traits", width, model.field.traits, limit=1e6)
     require(model.period_days is None or 1e-3 <= model.period_days <= 3660, "its period is out of range")
+    require(1 <= model.tails <= 100, "its tails are out of range")
     coefficients = _check_trend(model.trend, dimensions, width)
     for site_field in model.site_fields:
         _check_site_field(site_field, model.trend, posterior.monitors, width)

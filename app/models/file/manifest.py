@@ -19,6 +19,7 @@ class Manifest(Strict):
     layout: Layout
     transform: TransformName
     floor: float | None
+    shift: float = Field(0.0, ge=0, le=1e60)
     encoding: Encoding
     summary: ModelSummary
     monitors: list[Monitor] = Field(min_length=1)

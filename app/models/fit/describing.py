@@ -72,6 +72,7 @@ def summarize(fitted: Fitted, kept: Encoding, needs: list[str]) -> ModelSummary:
         preset=fitted.spec.preset,
         transform=transform.name,
         floor=transform.floor,
+        shift=transform.shift,
         n_floored=0 if transform.floor is None else int((core["value"] < transform.floor).sum()),
         unit=fitted.layout.unit,
         n_observations=core.height,

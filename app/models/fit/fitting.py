@@ -199,7 +199,7 @@ def _transform(
     points: Floats, value: Floats, design: Floats, spec: ModelSpec, settings: Settings, progress: Progress
 ) -> tuple[Transform, list[str]]:
     if spec.transform != "auto":
-        return Transform.for_values(spec.transform, value), []
+        return Transform.for_values(spec.transform, value, spec.shift or 0.0), []
     progress(0.05, "Choosing the transform")
     transform, note = choose_transform(points, value, design, settings)
     return transform, [note]

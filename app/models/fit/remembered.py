@@ -30,7 +30,7 @@ class Remembered:
         value = transform.back(transformed).copy()
         if transform.name == "log" and transform.floor:
             # So that they are still counted as raised to the floor.
-            value[value < transform.floor * (1 + 1e-9)] = transform.floor * (1 - 1e-9)
+            value[value < transform.floor * (1 + 1e-6)] = transform.floor * (1 - 1e-9)
         core = named_sites(model)[model.posterior.monitors.site_of[reading]]
         core = core.with_columns(value=value, time=data.points[reading, -1])
         return cls(core.select(_columns(model)), transformed, design)

@@ -15,7 +15,7 @@ from app.models.model import FittedModel
 from app.models.predict.batches import PART_ROWS
 from app.models.spec import Reporting
 from engine.compute.threads import aside
-from engine.model.law import Law
+from engine.model.law import Law, tail_scales
 from engine.predict.averages import Averages, averages
 from engine.predict.contract import DRAW_BLOCK, streams_for
 from engine.predict.counts import chance_of_more_days
@@ -64,11 +64,13 @@ class Answers:
     @cached_property
     def law(self) -> Law:
         """The distribution of each row's concentration, or of its measurement."""
-        return Law(self.model.transform, self.joint.mean, np.sqrt(self.joint.variance + self.noise))
+        sigma = np.sqrt(self.joint.variance + self.noise)
+        return Law(self.model.transform, self.joint.mean, sigma, self.model.posterior.model.tails)
 
     def for_rows(self) -> pl.DataFrame:
         """The answer's columns, with a row for each row."""
-        found = Averages(mu=self.law.mu, sigma=self.law.sigma, law=self.law)
+        mu, sigma = self.law.reported
+        found = Averages(mu=mu, sigma=sigma, law=self.law)
         return self._table(found, absurd=self.absurd, extrapolated=self.extrapolated, imputed=self.imputed)
 
     def averages(self, weights: sparse.csr_array) -> Averages:
@@ -86,6 +88,11 @@ class Answers:
             values = self.joint.draws(streams)
             if noisy:
                 values += np.sqrt(self.noise)[:, None] * streams.own.standard_normal(values.shape)[rank]
+            if (tails := self.model.posterior.model.tails) != 1:
+                # All errors of one draw come from the same normal, so that any mean has the same tails.
+                shares, scales = zip(*tail_scales(tails), strict=True)
+                scale = np.random.default_rng([seed, done, 0, 1]).choice(scales, DRAW_BLOCK, p=shares)
+                values = self.joint.mean[:, None] + (values - self.joint.mean[:, None]) * scale
             yield self.model.transform.back(values[:, : count - done])
 
     def for_groups(

@@ -21,7 +21,7 @@ from app.models.presets.tracks import tracks_of
 from app.models.spec import Reporting, ValidationSpec
 from app.models.times import moment
 from app.models.validate.folds import horizons_of
-from app.models.validate.scores import fold_transforms, judge
+from app.models.validate.scores import fold_law, judge, reported_scale
 from app.tables import Layout, Observations
 from engine.neighbors.lagged import MINUTE, SLACK
 from engine.types import Bools, Floats, Ints
@@ -73,12 +73,13 @@ def forecasts(
     covariates = pl.DataFrame([test.covariates[name] for name in model.covariates])
     for k, ahead in enumerate(models):
         if k == 0:
-            answers = table
+            mu, sigma = table["law_mu"].to_numpy(), table["law_sigma"].to_numpy()
         else:
             with engine_work():
-                reporting = Reporting(target="measurement")
-                answers = Answers(ahead, test.core, covariates, reporting).for_rows()
-        table = table.with_columns(answers["mu"].alias(f"mu_{k}"), answers["sigma"].alias(f"sigma_{k}"))
+                law = Answers(ahead, test.core, covariates, Reporting(target="measurement")).law
+            mu, sigma = law.mu, law.sigma
+        table = table.with_columns(pl.Series(f"mu_{k}", mu), pl.Series(f"sigma_{k}", sigma))
+    covariance = model.summary.covariance
     usual = {"nugget": covariance.nugget}
     for part in covariance.parts:
         usual |= part.model_dump(include={"variance", "range_km", "range_days"}, exclude_none=True)
@@ -138,12 +139,11 @@ def _refit(name: str, fold: pl.DataFrame, judged: pl.DataFrame) -> Refit:
 
 def _judged(fold: pl.DataFrame, k: int, level: float) -> pl.DataFrame:
     """A fold's forecasts at horizon number k, beside the readings. `error` is on the model's scale."""
-    value, mu, sigma = (fold[name].to_numpy() for name in ("value", f"mu_{k}", f"sigma_{k}"))
-    if not np.isfinite(mu).all():
+    value, law = fold["value"].to_numpy(), fold_law(fold, prefix="", suffix=f"_{k}")
+    if not np.isfinite(law.mu).all():
         raise InputError("Some forecasts overflowed. Look for extreme values among the covariates.")
-    transform, scored = fold_transforms(fold)
-    one = judge(value, mu, sigma, scored, level)
-    error = mu - transform.forward(value)
+    one = judge(value, law, level)
+    error = law.reported[0] - reported_scale(fold).forward(value)
     return pl.DataFrame(
         {"value": value, "predicted": one.predicted, "error": error, "crps": one.crps, "covered": one.covered}
     )
@@ -151,8 +151,7 @@ def _judged(fold: pl.DataFrame, k: int, level: float) -> pl.DataFrame:
 
 def _persisted(fold: pl.DataFrame, last: Floats) -> pl.DataFrame:
     """The table of `_judged`, for forecasts that repeat the `last` readings. They have no intervals."""
-    value = fold["value"].to_numpy()
-    transform, _ = fold_transforms(fold)
+    value, transform = fold["value"].to_numpy(), reported_scale(fold)
     error = transform.forward(last) - transform.forward(value)
     return pl.DataFrame({"value": value, "predicted": last, "error": error, "crps": np.abs(last - value)})
 

@@ -13,7 +13,7 @@ from app.models.ordering import site_numbers
 from app.models.spec import ModelSpec, ValidationSpec
 from app.models.times import as_instants
 from app.models.validate.horizons import HorizonScores, Refit, horizon_scores
-from app.models.validate.scores import Judged, Scores, difference, fold_transforms, judge
+from app.models.validate.scores import Judged, Scores, difference, fold_law, judge, reported_scale
 from app.models.validate.type_scores import TypeScorer, TypeScores
 from app.tables.rows import Observations
 from engine.model.law import Law
@@ -94,7 +94,7 @@ def score(
     readings = prepared(observations, spec)
     by_type = TypeScorer(readings, spec)
     core = readings.core.with_columns(site=site_numbers(readings.core))
-    folds = pl.concat(frames).sort("fold", "row")
+    folds = pl.concat(map(_completed, frames)).sort("fold", "row")
     # Every model is scored on the same readings.
     failed = pl.col("mu").is_null() | ~pl.col("site_matched_sigma").is_finite()
     unanswered = folds.filter(failed)["row"].unique()
@@ -147,6 +147,13 @@ def _clusters(rows: pl.DataFrame, scheme: str) -> Ints:
     return rows["site"].to_numpy()
 
 
+def _completed(frame: pl.DataFrame) -> pl.DataFrame:
+    """A fold that version 0.1.0 stored lacks the columns of a shift and of tails, having had neither."""
+    if "shift" not in frame.columns:
+        frame = frame.with_columns(law_mu="mu", law_sigma="sigma", shift=0.0, tails=1.0)
+    return frame.select(sorted(frame.columns))
+
+
 def _names(spec: ValidationSpec) -> list[str]:
     """The models' names, numbered where two are the same."""
     names = [candidate.name or candidate.preset for candidate in spec.candidates]
@@ -165,18 +172,21 @@ def _judge(rows: pl.DataFrame, level: float) -> _Judgment:
     means: dict[str, list[Judged]] = {"concentration": [], "model_scale": []}
     sites = []
     for fold in rows.partition_by("fold", maintain_order=True):
-        transform, scored = fold_transforms(fold)
-        value, mu, sigma = (fold[name].to_numpy() for name in ("value", "mu", "sigma"))
-        daily["concentration"].append(judge(value, mu, sigma, scored, level))
-        daily["model_scale"].append(judge(transform.forward(value), mu, sigma, _NO_TRANSFORM, level))
+        value = fold["value"].to_numpy()
         site, first, group = np.unique(fold["site"].to_numpy(), return_index=True, return_inverse=True)
-        for scale, values, prefix, family in (
-            ("concentration", value, "site_matched_", scored),
-            ("model_scale", transform.forward(value), "site_", _NO_TRANSFORM),
-        ):
-            center, spread = (fold[prefix + name].to_numpy()[first] for name in ("mu", "sigma"))
+        mu, sigma, site_mu, site_sigma = fold.select("mu", "sigma", "site_mu", "site_sigma").to_numpy().T
+        by_scale = {
+            "concentration": (value, fold_law(fold), fold_law(fold, "site_matched_")),
+            "model_scale": (
+                reported_scale(fold).forward(value),
+                Law(_NO_TRANSFORM, mu, sigma),
+                Law(_NO_TRANSFORM, site_mu, site_sigma),
+            ),
+        }
+        for scale, (values, of_readings, of_sites) in by_scale.items():
+            daily[scale].append(judge(values, of_readings, level))
             observed = np.bincount(group, values) / np.bincount(group)
-            means[scale].append(judge(observed, center, spread, family, level))
+            means[scale].append(judge(observed, of_sites.take(first), level))
         sites.append(site)
     same = rows["transform"].n_unique() == 1
     scales = ("concentration", "model_scale") if same else ("concentration",)
@@ -233,12 +243,8 @@ def _differences(first: _Judgment, other: _Judgment, cluster: Ints) -> list[Diff
 def _table(name: str, judgment: _Judgment, observations: Observations, level: float) -> pl.DataFrame:
     """One model's held-out predictions, as users get them."""
     rows, layout = judgment.rows, observations.layout
-    mu, sigma, names = rows["mu"].to_numpy(), rows["sigma"].to_numpy(), rows["transform"].to_numpy()
-    numbers = np.empty((5, rows.height))
-    for transform in map(Transform, rows["transform"].unique()):
-        some = names == transform.name
-        law = Law(transform, mu[some], sigma[some])
-        numbers[:, some] = law.mean, law.median, np.sqrt(law.variance), *law.interval(level)
+    laws = [fold_law(fold) for fold in rows.partition_by("fold", maintain_order=True)]
+    numbers = np.hstack([[law.mean, law.median, np.sqrt(law.variance), *law.interval(level)] for law in laws])
     place = {"lon": "x", "lat": "y"} if layout.geographic else {"x_km": "x", "y_km": "y"}
     time_column = []
     if layout.has_time:

@@ -56,9 +56,9 @@ def _r2(observed: Floats, predicted: Floats) -> float | None:
     return float(1 - np.mean((observed - predicted) ** 2) / observed.var()) if np.ptp(observed) > 0 else None
 
 
-def judge(observed: Floats, mu: Floats, sigma: Floats, transform: Transform, level: float) -> Judged:
+def judge(observed: Floats, law: Law, level: float) -> Judged:
     """Observed values against the law of each one's prediction."""
-    law = Law(transform, mu, np.maximum(sigma, 1e-12 * np.abs(mu) + 1e-150))
+    law = replace(law, sigma=np.maximum(law.sigma, 1e-12 * np.abs(law.mu) + 1e-150))
     lower, upper = law.interval(level)
     return Judged(
         observed=observed,
@@ -82,12 +82,15 @@ def difference(
     return float(change.mean()), error
 
 
-def fold_transforms(fold: pl.DataFrame) -> tuple[Transform, Transform]:
-    """The transform of a fold's model, and the one to `judge` by.
+def reported_scale(fold: pl.DataFrame) -> Transform:
+    """The transform to the scale of a fold's `mu` and `sigma`."""
+    return Transform(fold["transform"][0], fold["floor"][0])
 
-    They differ under sqrt, whose density is infinite at zero, so that it needs a floor.
-    """
-    transform = Transform(fold["transform"][0], fold["floor"][0])
+
+def fold_law(fold: pl.DataFrame, prefix: str = "law_", suffix: str = "") -> Law:
+    """The law of two of a fold's columns. Under sqrt, whose density at 0 is infinite, it is floored."""
+    transform = replace(reported_scale(fold), shift=fold["shift"][0])
     if transform.name == "sqrt":
-        return transform, replace(transform, floor=fold["least"][0])
-    return transform, transform
+        transform = replace(transform, floor=fold["least"][0])
+    mu, sigma = (fold[prefix + name + suffix].to_numpy() for name in ("mu", "sigma"))
+    return Law(transform, mu, sigma, fold["tails"][0])

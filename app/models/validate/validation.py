@@ -109,6 +109,8 @@ def _held_out(model: FittedModel, observations: Observations, held: Bools) -> pl
                     "mu",
                     "sigma",
                     "status",
+                    law_mu=answers.law.mu,
+                    law_sigma=answers.law.sigma,
                     site_mu=means.mu[group],
                     site_sigma=means.sigma[group],
                     site_matched_mu=means.law.mu[group],
@@ -119,6 +121,8 @@ def _held_out(model: FittedModel, observations: Observations, held: Bools) -> pl
     return pl.concat(frames).with_columns(
         transform=pl.lit(model.transform.name),
         floor=pl.lit(model.transform.floor, pl.Float64),
+        shift=model.transform.shift,
+        tails=model.posterior.model.tails,
         least=FLOOR_SHARE * float(np.median(positive or [1.0])),
         converged=model.summary.converged,
     )

@@ -33,7 +33,7 @@ def test_back_transforms(name):
     np.testing.assert_allclose(mean, values @ density, rtol=1e-6)
     np.testing.assert_allclose(variance, (values - mean[:, None]) ** 2 @ density, rtol=1e-6)
     np.testing.assert_allclose(law.exceedance(1.5), (values > 1.5) @ density, atol=1e-4)
-    matched = Law.matching(transform, mean, variance)
+    matched = Law(transform, mu + 1, sigma).matching(mean, variance)
     np.testing.assert_allclose([matched.mu, matched.sigma], [mu, sigma], rtol=1e-5)
 
 

@@ -9,6 +9,7 @@ import lurk
 from app.models.validate.scores import difference, judge
 from benchmarks.measuring import quietly
 from benchmarks.simulated import OPTIONS
+from engine.model.law import Law
 from engine.model.transform import Transform
 
 
@@ -91,7 +92,7 @@ def test_crps_and_log_score_against_their_definitions(name):
     def cdf(x):
         return stats.norm.cdf(transform.forward(np.array(x)), mu, sigma)
 
-    judged = judge(*(np.array([number]) for number in (observed, mu, sigma)), transform, 0.95)
+    judged = judge(np.array([observed]), Law(transform, np.array([mu]), np.array([sigma])), 0.95)
     below = integrate.quad(lambda x: cdf(x) ** 2, -20 if name == "none" else 0, observed)[0]
     assert judged.crps[0] == pytest.approx(
         below + integrate.quad(lambda x: (1 - cdf(x)) ** 2, observed, 300)[0], rel=1e-3
