@@ -208,7 +208,7 @@ def validate(
 ) -> Validation:
     """Cross-validate.
 
-    It takes the arguments of `fit`, and `scheme`, `folds`, `compare` and `reuse_covariance`.
+    It takes the arguments of `fit`, and `scheme`, `folds`, `compare`, `reuse_covariance` and `thresholds`.
     """
     observations, asked = _inputs(ValidationSpec, table, value, options, sites, spec, keys, progress)
     warn(observations.warnings)

@@ -127,6 +127,12 @@ class ValidationSpec(ModelSpec):
         None, description="A column that sorts the sites for `by_type`. By default, `mesa.site_type`."
     )
     level: float = Field(0.95, gt=0, lt=1, description="Of the intervals whose coverage is scored.")
+    thresholds: list[float] | None = Field(
+        None,
+        max_length=10,
+        description="The concentrations at which the reliability of `p_exceed` is scored. By default, about "
+        "the 75th, 90th and 98th percentiles of the held-out readings; `[]` for none.",
+    )
 
     @model_validator(mode="after")
     def _check_rivals(self) -> Self:

@@ -185,6 +185,12 @@ def validate(
     reuse_covariance: Annotated[
         bool, typer.Option("--reuse-covariance", help="Estimate it once: quicker, and flatters a little.")
     ] = False,
+    thresholds: Annotated[
+        str | None,
+        typer.Option(
+            help="Score the chances of exceeding these, with commas between; by default, high quantiles."
+        ),
+    ] = None,
     out: Annotated[Path | None, typer.Option(help="Also write the held-out predictions here.")] = None,
     as_json: AsJson = False,
 ) -> None:
@@ -197,6 +203,7 @@ def validate(
     keys = spec_keys(spec, preset=preset, transform=transform, scheme=scheme, folds=folds, compare=rivals)
     keys |= given(reuse_covariance=reuse_covariance or None, window_days=window_days)
     keys |= given(horizon_minutes=horizon_minutes and horizon_minutes.split(","))
+    keys |= given(thresholds=None if thresholds is None else thresholds.split(","))
     with working() as watch:
         found = api.validate(
             table, value=value, options=json_object(options), sites=sites, spec=keys, **watch

@@ -4,9 +4,37 @@ import textwrap
 from collections.abc import Sequence
 
 from app.models.summary import ModelSummary
+from app.models.validate.breakdowns import group_labels
 from app.models.validate.report import ValidationReport
 
 Cell = str | float | None
+
+_SCORES = {
+    "rmse": "RMSE",
+    "bias": "Bias",
+    "r2": "R2",
+    "r2_between": "R2 between",
+    "r2_within": "R2 within",
+    "crps": "CRPS",
+    "log_score": "Log score",
+    "coverage": "Coverage",
+    "interval_score": "Interval score",
+}
+_GROUP_SCORES = {
+    "observed": "Observed",
+    "rmse": "RMSE",
+    "bias": "Bias",
+    "crps": "CRPS",
+    "coverage": "Coverage",
+    "below": "Below",
+    "above": "Above",
+    "interval_score": "Interval score",
+}
+_BREAKDOWNS = {
+    "by_season": "By season",
+    "by_level": "By predicted level",
+    "by_distance": "By km to nearest monitor",
+}
 
 
 def text_table(header: Sequence[str], rows: Sequence[Sequence[Cell]]) -> str:
@@ -67,15 +95,55 @@ def describe_model(summary: ModelSummary) -> str:
     return "\n\n".join(filter(None, sections))
 
 
+def _breakdowns(report: ValidationReport) -> list[str]:
+    """A table for each way of grouping the readings."""
+    tables = []
+    for key, title in _BREAKDOWNS.items():
+        rows: list[list[Cell]] = [
+            [
+                f"{model.name}, {label}",
+                str(one.n),
+                str(one.n_sites),
+                *(getattr(one, name) for name in _GROUP_SCORES),
+            ]
+            for model in report.models
+            for one, label in zip(getattr(model, key), group_labels(getattr(model, key)), strict=True)
+        ]
+        if rows:
+            tables.append(text_table([title, "n", "Sites", *_GROUP_SCORES.values()], rows))
+    return tables
+
+
+def _reliability(report: ValidationReport) -> list[str]:
+    """A table of each threshold's scores, and one of its bins with a column for each threshold."""
+    totals: list[list[Cell]] = []
+    bins: list[list[Cell]] = []
+    for model in report.models:
+        cells: dict[tuple[float, float], list[Cell]] = {}
+        for k, one in enumerate(model.reliability):
+            name = f"{model.name}, above {one.threshold:.12g}"
+            totals.append([name, str(one.n_exceeded), f"{one.n_expected:.1f}", one.brier, one.brier_skill])
+            for own in one.bins:
+                row = cells.setdefault((own.low, own.high), [None] * len(model.reliability))
+                row[k] = f"{own.observed:.1%} of {own.n}"
+        bins += [[f"{model.name}, {low:.0%} to {high:.0%}", *cells[low, high]] for low, high in sorted(cells)]
+    if not totals:
+        return []
+    thresholds = [f"Above {one.threshold:.12g}" for one in report.models[0].reliability]
+    return [
+        text_table(["Exceedances", "Observed", "Expected", "Brier score", "Brier skill"], totals),
+        text_table(["By predicted chance", *thresholds], bins),
+    ]
+
+
 def describe_validation(report: ValidationReport) -> str:
     reused = ", with the covariance reused" if report.covariance_reused else ""
     sections = [
         f"Scheme {report.scheme}, {report.folds} folds{reused}. Coverage is of {report.level:.0%} intervals."
     ]
-    header = ["n", "RMSE", "Bias", "R2", "R2 between", "R2 within", "CRPS", "Log score", "Coverage"]
     for title, level in (("Single readings", "daily"), ("Site means", "site_means")):
         rows = [
-            [f"{model.name}, {scale}", str(scores.n), *list(scores.model_dump().values())[1:]]
+            [f"{model.name}, {scale}", str(scores.n), *(getattr(scores, key) for key in _SCORES)]
             for model in report.models
             for scale, scores in (
                 (report.unit or "concentration", getattr(model, level).concentration),
@@ -83,7 +151,8 @@ def describe_validation(report: ValidationReport) -> str:
             )
             if scores is not None and scale != "none scale"
         ]
-        sections.append(text_table([title, *header], rows))
+        sections.append(text_table([title, "n", *_SCORES.values()], rows))
+    sections += [*_breakdowns(report), *_reliability(report)]
     by_type: list[list[Cell]] = [
         [f"{model.name}, {one.type}", what, str(scores.n), scores.rmse, scores.r2]
         for model in report.models

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import polars as pl
@@ -12,9 +13,15 @@ from app.models.fit.fitting import prepared
 from app.models.ordering import site_numbers
 from app.models.spec import ModelSpec, ValidationSpec
 from app.models.times import as_instants
+from app.models.validate.breakdowns import GroupScores, breakdowns, groups_of, nearest_monitor_km
+from app.models.validate.folds import make_folds
 from app.models.validate.horizons import HorizonScores, Refit, horizon_scores
+from app.models.validate.readings import ValidatedReadings, described
+from app.models.validate.reliability import Reliability, chance_column, reliability, thresholds_for
+from app.models.validate.scatter import Scatter, scatter_of
 from app.models.validate.scores import Judged, Scores, difference, fold_law, judge, reported_scale
 from app.models.validate.type_scores import TypeScorer, TypeScores
+from app.tables.options import Layout
 from app.tables.rows import Observations
 from engine.model.law import Law
 from engine.model.transform import Transform
@@ -62,6 +69,15 @@ class ModelScores(BaseModel):
     sites: list[SiteScores]
     differences: list[Difference]
     by_type: list[TypeScores] = Field([], description="The scores of the MESA Air studies, by `site_type`.")
+    by_season: list[GroupScores] = Field([], description="Empty for readings with no time.")
+    by_level: list[GroupScores] = Field([], description="By fifth of this model's predicted mean.")
+    by_distance: list[GroupScores] = Field(
+        [],
+        description="By fifth of the distance to the nearest monitor that the fold was trained on. The group "
+        "`0` has the readings at such a monitor.",
+    )
+    reliability: list[Reliability] = Field([], description="Of `p_exceed`, at each threshold.")
+    scatter: Scatter | None = Field(None, description="Observed against predicted, for a plot.")
 
 
 class ValidationReport(BaseModel):
@@ -70,6 +86,7 @@ class ValidationReport(BaseModel):
     level: float
     covariance_reused: bool
     unit: str | None
+    readings: ValidatedReadings | None = Field(None, description="Null if version 0.1.0 stored the report.")
     models: list[ModelScores] = Field(description="The spec, then those in `compare`.")
     horizons: list[HorizonScores] = Field([], description="Under `horizon`; `models` is of the first one.")
     refits: list[Refit] = Field([], description="Under `horizon`: each fold's parameters.")
@@ -85,6 +102,10 @@ class _Judgment:
     site_means: dict[str, Judged]
     site_of_mean: Ints
     transform: str | None
+    groups: pl.DataFrame
+    """Each row's group in each breakdown."""
+    chances: dict[float, Floats]
+    """By threshold, each row's chance of exceeding it."""
 
 
 def score(
@@ -93,7 +114,10 @@ def score(
     """The report and the held-out predictions, from all the tables that `run_fold` made."""
     readings = prepared(observations, spec)
     by_type = TypeScorer(readings, spec)
+    layout = observations.layout
     core = readings.core.with_columns(site=site_numbers(readings.core))
+    km = nearest_monitor_km(core, layout, make_folds(readings.core, layout, spec))
+    core = core.with_columns(nearest_monitor_km=km)
     folds = pl.concat(map(_completed, frames)).sort("fold", "row")
     # Every model is scored on the same readings.
     failed = pl.col("mu").is_null() | ~pl.col("site_matched_sigma").is_finite()
@@ -105,7 +129,11 @@ def score(
         )
     folds = folds.hstack(core[folds["row"]])
     names = _names(spec)
-    judgments = [_judge(folds.filter(pl.col("model") == k), spec.level) for k in range(len(names))]
+    thresholds = thresholds_for(folds.filter(model=0)["value"].to_numpy(), spec.thresholds)
+    judgments = [
+        _judge(folds.filter(model=k), layout, level=spec.level, thresholds=thresholds)
+        for k in range(len(names))
+    ]
     rows = judgments[0].rows
     cluster = _clusters(rows, spec.scheme)
     models = [
@@ -118,16 +146,25 @@ def score(
             sites=_by_site(one),
             differences=[] if one is judgments[0] else _differences(judgments[0], one, cluster),
             by_type=by_type.scores(one.rows["row"].to_numpy(), one.daily["concentration"].predicted),
+            **breakdowns(
+                one.daily["concentration"], one.groups, site=rows["site"].to_numpy(), cluster=cluster
+            ),
+            reliability=[
+                reliability(rows["value"].to_numpy(), chance, threshold)
+                for threshold, chance in one.chances.items()
+            ],
+            scatter=scatter_of(rows["value"].to_numpy(), one.daily["concentration"].predicted),
         )
         for name, candidate, one in zip(names, spec.candidates, judgments, strict=True)
     ]
-    horizons, refits = horizon_scores(core, observations.layout, spec, folds, names)
+    horizons, refits = horizon_scores(core, layout, spec, folds, names)
     report = ValidationReport(
         scheme=spec.scheme,
         folds=folds["fold"].n_unique(),
         level=spec.level,
         covariance_reused=spec.reuse_covariance,
-        unit=observations.layout.unit,
+        unit=layout.unit,
+        readings=described(core, layout),
         models=models,
         horizons=horizons,
         refits=refits,
@@ -166,17 +203,19 @@ def _joined(pieces: Sequence[Judged]) -> Judged:
     return Judged(**{name: np.concatenate([getattr(piece, name) for piece in pieces]) for name in names})
 
 
-def _judge(rows: pl.DataFrame, level: float) -> _Judgment:
+def _judge(rows: pl.DataFrame, layout: Layout, *, level: float, thresholds: list[float]) -> _Judgment:
     """Scores one model's rows. The model's scale is left out if its folds chose different transforms."""
     daily: dict[str, list[Judged]] = {"concentration": [], "model_scale": []}
     means: dict[str, list[Judged]] = {"concentration": [], "model_scale": []}
     sites = []
+    laws = []
     for fold in rows.partition_by("fold", maintain_order=True):
         value = fold["value"].to_numpy()
         site, first, group = np.unique(fold["site"].to_numpy(), return_index=True, return_inverse=True)
         mu, sigma, site_mu, site_sigma = fold.select("mu", "sigma", "site_mu", "site_sigma").to_numpy().T
+        laws.append(fold_law(fold))
         by_scale = {
-            "concentration": (value, fold_law(fold), fold_law(fold, "site_matched_")),
+            "concentration": (value, laws[-1], fold_law(fold, "site_matched_")),
             "model_scale": (
                 reported_scale(fold).forward(value),
                 Law(_NO_TRANSFORM, mu, sigma),
@@ -196,6 +235,10 @@ def _judge(rows: pl.DataFrame, level: float) -> _Judgment:
         site_means={scale: _joined(means[scale]) for scale in scales},
         site_of_mean=np.concatenate(sites),
         transform=rows["transform"][0] if same else None,
+        groups=groups_of(rows, np.concatenate([law.mean for law in laws]), layout),
+        chances={
+            threshold: np.concatenate([law.exceedance(threshold) for law in laws]) for threshold in thresholds
+        },
     )
 
 
@@ -223,20 +266,19 @@ def _by_site(judgment: _Judgment) -> list[SiteScores]:
 
 
 def _differences(first: _Judgment, other: _Judgment, cluster: Ints) -> list[Difference]:
-    def losses(judged: Judged) -> dict[str, Floats]:
-        return {
-            "rmse": (judged.predicted - judged.observed) ** 2,
-            "crps": judged.crps,
-            "log_score": judged.log_score,
-        }
+    def losses(judged: Judged, name: str) -> Floats:
+        return (judged.predicted - judged.observed) ** 2 if name == "rmse" else getattr(judged, name)
 
     found = []
     scales = list(first.daily) if first.transform == other.transform else ["concentration"]
-    for scale in scales:
-        ours, theirs = losses(first.daily[scale]), losses(other.daily[scale])
-        for name in ours:
-            change, error = difference(ours[name], theirs[name], cluster, root=name == "rmse")
-            found.append(Difference(scale=scale, score=name, difference=change, standard_error=error))
+    # Interval scores come last, so that a program which reads the others by position finds them in place.
+    for scale, name in (
+        *product(scales, ["rmse", "crps", "log_score"]),
+        *product(scales, ["interval_score"]),
+    ):
+        ours, theirs = losses(first.daily[scale], name), losses(other.daily[scale], name)
+        change, error = difference(ours, theirs, cluster, root=name == "rmse")
+        found.append(Difference(scale=scale, score=name, difference=change, standard_error=error))
     return found
 
 
@@ -264,7 +306,15 @@ def _table(name: str, judgment: _Judgment, observations: Observations, level: fl
         transform="transform",
         status="status",
     )
-    return table if layout.unit is None else table.with_columns(unit=pl.lit(layout.unit))
+    if layout.unit is not None:
+        table = table.with_columns(unit=pl.lit(layout.unit))
+    judged = judgment.daily["concentration"]
+    return table.hstack(judgment.groups).with_columns(
+        crps=judged.crps,
+        log_score=judged.log_score,
+        interval_score=judged.interval_score,
+        **{chance_column(threshold): chance for threshold, chance in judgment.chances.items()},
+    )
 
 
 def _warnings(spec: ValidationSpec, folds: pl.DataFrame, unanswered: int) -> list[str]:

@@ -1,4 +1,4 @@
-"""Scores of held-out predictions. Lower is better for RMSE, CRPS and the log score."""
+"""Scores of held-out predictions. Lower is better for RMSE, CRPS, the log score and the interval score."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field
 
 from engine.model.law import Law
 from engine.model.transform import Transform
-from engine.types import Floats, Ints
+from engine.types import Bools, Floats, Ints
 
 
 class Scores(BaseModel):
@@ -22,6 +22,14 @@ class Scores(BaseModel):
     crps: float
     log_score: float = Field(description="The mean negative log density.")
     coverage: float = Field(description="The share of observed values inside their intervals.")
+    interval_score: float | None = Field(
+        None,
+        description="The mean of the interval's width plus 2 / (1 - level) times any miss. This and the "
+        "next three are null in a report that version 0.1.0 stored.",
+    )
+    interval_width: float | None = Field(None, description="The mean of `upper` less `lower`.")
+    below: float | None = Field(None, description="The share of observed values below their intervals.")
+    above: float | None = Field(None, description="The share above them.")
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,12 @@ class Judged:
     crps: Floats
     log_score: Floats
     covered: Floats
+    lower: Floats
+    upper: Floats
+    interval_score: Floats
+
+    def take(self, rows: Bools) -> "Judged":
+        return Judged(**{name: values[rows] for name, values in vars(self).items()})
 
     def scores(self, site: Ints) -> Scores:
         site = np.unique(site, return_inverse=True)[1]
@@ -49,6 +63,10 @@ class Judged:
             crps=float(self.crps.mean()),
             log_score=float(self.log_score.mean()),
             coverage=float(self.covered.mean()),
+            interval_score=float(self.interval_score.mean()),
+            interval_width=float(np.mean(self.upper - self.lower)),
+            below=float(np.mean(self.observed < self.lower)),
+            above=float(np.mean(self.observed > self.upper)),
         )
 
 
@@ -60,12 +78,16 @@ def judge(observed: Floats, law: Law, level: float) -> Judged:
     """Observed values against the law of each one's prediction."""
     law = replace(law, sigma=np.maximum(law.sigma, 1e-12 * np.abs(law.mu) + 1e-150))
     lower, upper = law.interval(level)
+    miss = np.maximum(lower - observed, 0) + np.maximum(observed - upper, 0)
     return Judged(
         observed=observed,
         predicted=law.mean,
         crps=law.crps(observed),
         log_score=-law.log_density(observed),
         covered=((lower <= observed) & (observed <= upper)).astype(float),
+        lower=lower,
+        upper=upper,
+        interval_score=upper - lower + 2 / (1 - level) * miss,
     )
 
 

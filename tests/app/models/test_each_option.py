@@ -102,6 +102,7 @@ OF_VALIDATIONS = {
     "site_type": tried("kind"),
     "level": tried(0.5),
     "reuse_covariance": tried(True, preset="lurk", folds=2),
+    "thresholds": tried([12.5]),
 }
 OF_ANSWERS = {
     "target": tried("measurement"),
@@ -199,7 +200,7 @@ def test_an_option_of_snapping_changes_the_places(key, tmp_path):
 def test_an_option_of_a_validation_changes_its_scores(key):
     def scores(**keys):
         found = CASES["lur"].validate(TYPED, covariates=["static_0"], **keys).report
-        return [(model.daily, model.by_type) for model in found.models]
+        return [(model.daily, model.by_type, model.reliability) for model in found.models]
 
     value, beside = OF_VALIDATIONS[key]
     assert scores(**beside, **{key: value}) != scores(**beside)
