@@ -15,14 +15,13 @@ from matplotlib.figure import Figure
 from app.maps.methods import part_name
 from app.models.model import FittedModel
 from app.models.summary import ModelSummary
-from app.models.validate.report import ModelScores
 from engine.types import Floats
 
 MOST_EFFECTS = 20
 
-_INK, _BLUE, _ORANGE = "#1d2733", "#0b6aa2", "#c2570c"
+INK, GRAY, BLUE, ORANGE = "#1d2733", "#9aa5b1", "#0b6aa2", "#c2570c"
 _STYLE: Any = {
-    "axes.edgecolor": "#9aa5b1",
+    "axes.edgecolor": GRAY,
     "axes.spines.right": False,
     "axes.spines.top": False,
     "font.family": ["sans-serif"],
@@ -56,14 +55,20 @@ def plain_label(text: str) -> str:
 def effects(summary: ModelSummary) -> str:
     """The largest effects of one SD, with 95% intervals."""
     shown = sorted(summary.effects, key=lambda effect: abs(effect.standardized))[-MOST_EFFECTS:]
-    centers = np.array([effect.standardized for effect in shown])
-    errors = [abs(e.standard_error * e.standardized / e.coefficient) if e.coefficient else 0 for e in shown]
-    values = centers + 1.96 * np.outer([-1, 0, 1], errors)
+    # Under log, from the same percentages as the table's.
+    centers = np.array(
+        [
+            e.standardized if e.percent_per_sd is None else np.log1p(max(e.percent_per_sd / 100, -1 + 1e-12))
+            for e in shown
+        ]
+    )
+    relative = [e.standard_error / e.coefficient if e.coefficient else 0 for e in shown]
+    values = centers + 1.96 * np.outer([-1, 0, 1], np.abs(centers * relative))
     low, middle, high = 100 * np.expm1(np.minimum(values, 50)) if summary.transform == "log" else values
 
     def draw(axes: Axes) -> None:
-        axes.axvline(0, color="#9aa5b1", linewidth=1)
-        axes.errorbar(middle, range(len(shown)), xerr=[middle - low, high - middle], fmt="o", color=_BLUE)
+        axes.axvline(0, color=GRAY, linewidth=1)
+        axes.errorbar(middle, range(len(shown)), xerr=[middle - low, high - middle], fmt="o", color=BLUE)
         axes.set_yticks(range(len(shown)), [plain_label(effect.name) for effect in shown])
         axes.set_ylim(-0.6, len(shown) - 0.4)
         axes.set_xlabel("% change for one SD" if summary.transform == "log" else "Change for one SD")
@@ -75,7 +80,7 @@ def variance_shares(summary: ModelSummary) -> str:
     shares = {part_name(name): 100 * share for name, share in summary.variance_shares.items()}
 
     def draw(axes: Axes) -> None:
-        axes.bar_label(axes.barh(list(shares), list(shares.values()), color=_BLUE), fmt="%.0f%%", padding=3)
+        axes.bar_label(axes.barh(list(shares), list(shares.values()), color=BLUE), fmt="%.0f%%", padding=3)
         axes.invert_yaxis()
         axes.margins(x=0.15)
         axes.set_xlabel("Share of the variance (%)")
@@ -96,7 +101,7 @@ def correlation(model: FittedModel, span_km: float) -> str:
     summary = model.summary
     km = np.linspace(0, span_km, 300)
     timed = any(part.range_days for part in summary.covariance.parts)
-    lags = {"same day": (0, _BLUE, "-"), "1 day apart": (1, _ORANGE, "--"), "7 days apart": (7, _INK, ":")}
+    lags = {"same day": (0, BLUE, "-"), "1 day apart": (1, ORANGE, "--"), "7 days apart": (7, INK, ":")}
 
     def draw(axes: Axes) -> None:
         for label, (days, color, line) in list(lags.items())[: 3 if timed else 1]:
@@ -104,33 +109,5 @@ def correlation(model: FittedModel, span_km: float) -> str:
         axes.set(xlabel="Distance (km)", ylabel="Correlation", xlim=(0, span_km), ylim=(0, 1.02))
         if timed:
             axes.legend(frameon=False)
-
-    return drawn(draw)
-
-
-def site_means(scores: ModelScores, unit: str | None) -> str:
-    observed, predicted = np.array([(site.observed, site.predicted) for site in scores.sites]).T
-    suffix = f" ({plain_label(unit)})" if unit else ""
-
-    def draw(axes: Axes) -> None:
-        ends = [min(observed.min(), predicted.min()), max(observed.max(), predicted.max())]
-        axes.plot(ends, ends, color="#9aa5b1", linewidth=1)
-        axes.plot(
-            observed, predicted, "o", color=_BLUE, alpha=0.7, markersize=4, rasterized=observed.size > 2000
-        )
-        axes.set(xlabel=f"Observed mean{suffix}", ylabel=f"Predicted mean{suffix}")
-
-    return drawn(draw)
-
-
-def site_coverage(scores: ModelScores, level: float) -> str:
-    coverage = [100 * site.coverage for site in scores.sites]
-
-    def draw(axes: Axes) -> None:
-        axes.hist(coverage, np.linspace(min(*coverage, 80), 100, 21).tolist(), color=_BLUE, rwidth=0.9)
-        axes.axvline(100 * level, color=_ORANGE, linestyle="--", label="stated level")
-        axes.set(xlabel="Readings inside their interval (%)", ylabel="Sites")
-        axes.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-        axes.legend(frameon=False, loc="upper left")
 
     return drawn(draw)

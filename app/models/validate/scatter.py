@@ -39,6 +39,7 @@ def scatter_of(observed: Floats, predicted: Floats) -> Scatter | None:
     width = None
     if high - low > _LONG_TAIL * np.ptp(np.quantile(values, [0.05, 0.95])):
         width = float(np.median(np.abs(values[values != 0]))) / 2
-        edges[1:-1] = width * np.sinh(np.linspace(*np.arcsinh([low / width, high / width]), _CELLS + 1))[1:-1]
+        even = np.linspace(np.arcsinh(low / width), np.arcsinh(high / width), _CELLS + 1)
+        edges[1:-1] = width * np.sinh(even[1:-1])
     counts = np.histogram2d(observed, predicted, bins=[edges, edges])[0]
     return Scatter(edges=edges.tolist(), counts=counts.astype(int).tolist(), linear_width=width)

@@ -109,7 +109,7 @@ def test_from_a_dropped_file_to_downloaded_exposures(browser, demo):
         go_to(page, "Model")
         expect(page.get_by_role("region", name="Kept covariates")).to_contain_text("people_mean")
         page.get_by_role("button", name="Validate").click()
-        expect(page.locator("#validation img")).to_have_count(2)
+        expect(page.locator("#validation img")).to_have_count(6)
         assert (
             page.locator("#model-report img").evaluate_all(
                 "async images => (await Promise.all(images.map(image => image.decode()))).length"
