@@ -40,7 +40,7 @@ def network(sites=14, times=24):
             "pm10": np.exp(3 + 0.4 * hill + 0.3 * random.normal(size=len(site))),
         }
     )
-    return table.filter((site > 1) | (step >= times * 0.8))
+    return table.filter((site > 1) | (step > times / 2))
 
 
 TABLE = network()
