@@ -119,7 +119,7 @@ class Model:
         at_hand = asked.refit and all(path.is_file() for path in paths)
         recipe = Recipe.from_paths(fitted.spec.layers) if at_hand else None
         updated = update_model(fitted, observations, asked, progress, recipe)
-        warn(updated.summary.warnings)
+        warn(_unsaid(updated.summary.warnings, observations))
         return Model(updated)
 
     def predict(
@@ -138,7 +138,9 @@ class Model:
         asked = validated(PredictOptions, keys, "the prediction options")
         targets = read_targets(_source(table), self._model.layout, self._model.covariates, _reading(options))
         warn(targets.warnings)
-        result = prediction.predict(self._model, targets, asked, progress)
+        said: list[str] = []
+        result = prediction.predict(self._model, targets, asked, progress, said.extend)
+        warn(said)
         return _like(table, result, row_for_row=asked.average_by is None and asked.start_date is None)
 
     def design(self, *, options: Keys = None, warn: Warn = _python_warnings, **keys: Any) -> DesignReport:
@@ -172,6 +174,7 @@ class Model:
         )
         warn(cohort.warnings)
         found = exposure.expose(fitted, cohort, asked, progress)
+        warn(found.warnings)
         table = _like(residences, found.table)
         return table if found.daily is None else (table, _like(residences, found.daily))
 
@@ -191,7 +194,7 @@ def fit(
     observations, asked = _inputs(ModelSpec, table, value, options, sites, spec, keys, progress)
     warn(observations.warnings)
     fitted = fit_model(observations, asked, progress, Recipe.from_paths(asked.layers))
-    warn(fitted.summary.warnings)
+    warn(_unsaid(fitted.summary.warnings, observations))
     return Model(fitted)
 
 
@@ -239,6 +242,11 @@ def _inputs(
         reading = reading.model_copy(update={"columns": reading.columns | {"value": value}})
     progress(0.0, "Reading the table")
     return on_roads(read_observations(_source(table), reading, _optional(sites)), asked.mobile), asked
+
+
+def _unsaid(messages: list[str], observations: Observations) -> list[str]:
+    """A model repeats what its table's warnings say of faulty monitors."""
+    return [message for message in messages if message not in observations.warnings]
 
 
 def _reading(options: Keys) -> ReadOptions:

@@ -6,7 +6,7 @@ import os
 import secrets
 import time
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, Self
@@ -132,7 +132,7 @@ class Client:
 
     def series(self, model: Reference, **query: Any) -> Resource:
         """A daily series at one place, from `lat`, `lon`, `start_date` and `end_date`."""
-        given = {name: str(value) for name, value in query.items() if value is not None}
+        given = {name: _in_a_query(value) for name, value in query.items() if value is not None}
         return self._send("GET", f"{_path(model, 'model')}/predict", params=given).json()
 
     def get(self, resource: Reference, kind: str | None = None) -> Resource:
@@ -284,3 +284,10 @@ def _file(table: Table, opened: ExitStack) -> tuple[str, IO[bytes]]:
         table.to_csv(buffer, index=any(table.index.names))
         return "rows.csv", buffer
     raise TypeError("A table is a path, a polars or pandas frame, or a list of dicts.")
+
+
+def _in_a_query(value: Any) -> str:
+    """A list has commas between its items."""
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return ",".join(str(item) for item in value)
+    return str(value)

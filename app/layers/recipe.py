@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +35,8 @@ class Computed:
     filled: Bools
     """The rows where a gap in a layer was filled."""
     warnings: tuple[str, ...]
+    filled_by: dict[str, Bools] = field(default_factory=dict)
+    """The same rows, for each covariate."""
 
 
 class _Entry(BaseModel):
@@ -143,15 +145,20 @@ class Recipe:
         rows = Rows.of(core, layout)
         columns: list[pl.Series] = []
         filled = np.zeros(core.height, bool)
+        filled_by: dict[str, Bools] = {}
         warnings: list[str] = []
         for number, (use, covariates) in enumerate(self._by_use):
             progress(number / len(self._by_use), f"Computing covariates from {use.name}")
             measured = measure(use, covariates, self.layers, rows, dated=self._is_dated(use))
             columns += measured.columns
             filled |= measured.filled
+            filled_by |= {column.name: measured.filled for column in measured.columns}
             warnings += measured.warnings
         return Computed(
-            covariates=pl.DataFrame(columns), filled=filled, warnings=tuple(dict.fromkeys(warnings))
+            covariates=pl.DataFrame(columns),
+            filled=filled,
+            warnings=tuple(dict.fromkeys(warnings)),
+            filled_by=filled_by,
         )
 
     def to_members(self, *, carry: bool = True) -> dict[str, bytes]:

@@ -14,12 +14,14 @@ from numpy.typing import NDArray
 from app.errors import InputError
 from app.layers.geodesy import checked_crs
 from app.maps.spec import GridFrame
-from app.models.predict.answers import NUMBERS, OUT_OF_RANGE
+from app.models.predict.answers import number_names
+from app.models.predict.statuses import EXTRAPOLATED, IMPUTED, OUT_OF_RANGE, SUSPECT
 from app.models.spec import PredictOptions
 from app.tables import LimitError, date_to_days
 
 MAX_VALUES = 200_000_000
-STATUSES = ("ok", "imputed", "extrapolated", OUT_OF_RANGE, "bad_coordinates")
+STATUSES = ("ok", IMPUTED, EXTRAPOLATED, OUT_OF_RANGE, "bad_coordinates", SUSPECT)
+"""Files hold a status as its place here, so a new one goes last."""
 
 _MAX_BANDS = 65_535
 _MEANINGS = {
@@ -30,7 +32,6 @@ _MEANINGS = {
     "upper": "upper end of the central interval",
     "mu": "mean on the scale of the model",
     "sigma": "standard deviation on the scale of the model",
-    "p_exceed": "probability of exceeding the threshold",
     "status": "status of the prediction",
 }
 _IN_THE_UNIT = ("mean", "median", "sd", "lower", "upper")
@@ -46,8 +47,7 @@ class GridResult:
 
     @property
     def statistics(self) -> list[str]:
-        numbers = [name for name in NUMBERS if name != "p_exceed" or self.options.threshold is not None]
-        return [*numbers, "status"]
+        return [*number_names(self.options), "status"]
 
     @property
     def periods(self) -> list[str]:
@@ -78,13 +78,19 @@ class GridResult:
         return cubes
 
     def attributes(self, name: str) -> dict[str, Any]:
-        found: dict[str, Any] = {"long_name": _MEANINGS[name]}
-        if name in _IN_THE_UNIT and self.unit:
+        thresholds, quantiles = self.options.threshold_columns, self.options.quantile_columns
+        if name in thresholds:
+            meaning = "probability of exceeding the threshold"
+            return {"long_name": meaning, "units": "1", "threshold": thresholds[name]}
+        found: dict[str, Any]
+        if name in quantiles:
+            found = {"long_name": "quantile of the predictive distribution", "probability": quantiles[name]}
+        else:
+            found = {"long_name": _MEANINGS[name]}
+        if name in (*_IN_THE_UNIT, *quantiles) and self.unit:
             found["units"] = self.unit
         if name in ("lower", "upper"):
             found["level"] = self.options.level
-        if name == "p_exceed":
-            found |= {"units": "1", "threshold": self.options.threshold}
         if name == "status":
             found |= {
                 "flag_values": np.arange(len(STATUSES), dtype="i1"),

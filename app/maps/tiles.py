@@ -151,7 +151,7 @@ class Tile:
         self.targets: Targets = targets_at(*places, pl.DataFrame())
 
     def png(self, options: PredictOptions, scale: Scale) -> bytes:
-        """Stripes mark where the estimate is extrapolated, or rests on a filled covariate."""
+        """Stripes mark where the estimate is extrapolated, suspect, or rests on a filled covariate."""
         values, doubtful, absent = np.zeros((3, *self._needed.shape))
         if self._needed.any():
             answers = predict(self._model, self.targets, options)

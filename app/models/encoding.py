@@ -127,6 +127,25 @@ class Encoding(BaseModel):
             terms=terms, levels={name: known for name, known in self.levels.items() if name in used}
         )
 
+    def beyond(self, covariates: pl.DataFrame, rows: Ints) -> dict[str, Ints]:
+        """Each covariate that makes some of these rows `Design.beyond`, with those rows."""
+        found = {}
+        for term in self.terms if len(rows) else ():
+            if term.kind == "numeric":
+                values = covariates[term.source].cast(pl.Float64).to_numpy()[rows]
+                margin = _MARGIN * (term.high - term.low)
+                found[term.source] = rows[(values < term.low - margin) | (values > term.high + margin)]
+        return {name: some for name, some in found.items() if len(some)}
+
+    def blank(self, covariates: pl.DataFrame, rows: Ints) -> dict[str, Ints]:
+        """Each covariate that makes some of these rows `Design.imputed`, with those rows."""
+        if not len(rows):
+            return {}
+        terms = {term.source: term for term in self.terms if term.kind in ("numeric", "level")}
+        picked, no_time = covariates[rows], np.zeros(len(rows))
+        found = {name: rows[np.isnan(term.raw(picked, no_time, self.levels))] for name, term in terms.items()}
+        return {name: some for name, some in found.items() if len(some)}
+
     def design(self, covariates: pl.DataFrame, time: Floats, order: Ints | None = None) -> Design:
         """For the rows as they are, or in another `order`, which spares a sorted copy of a wide table."""
         raw = [term.raw(covariates, time, self.levels) for term in self.terms]

@@ -6,7 +6,8 @@ import polars as pl
 from app.tables.options import Layout
 from engine.compute.threads import in_chunks
 from engine.neighbors.monitors import Monitors
-from engine.places import EARTH_RADIUS_KM, on_sphere
+from engine.neighbors.spacing import Spacing
+from engine.places import EARTH_RADIUS_KM, Domain, at_time_zero, on_sphere
 from engine.types import Bools, Floats
 
 _DIRECTIONS = 24
@@ -23,12 +24,14 @@ def points_of(core: pl.DataFrame, layout: Layout) -> Floats:
 class Extent:
     """The area, the dates and the hours of the day that a model's readings cover.
 
-    The area is a convex polygon around the monitors, widened by a twentieth of the network's size.
+    The area is what lies near a monitor, within their outline: a convex polygon that is widened by a
+    twentieth of the network's size. A site far from the rest has only its own surroundings.
     """
 
     def __init__(self, monitors: Monitors) -> None:
-        space = monitors.places[:, :-1]
-        km = monitors.domain.km
+        self.spacing, self.finder = Spacing.of(monitors.places[:, :-1]), monitors.finder
+        main = monitors.places[~self.spacing.stray]
+        space, km = main[:, :-1], Domain.around(main).km
         centered = space - space.mean(axis=0)
         axes = np.linalg.eigh(centered.T @ centered)[1].T[::-1]
         angles = np.linspace(0, 2 * np.pi, _DIRECTIONS, endpoint=False)
@@ -40,16 +43,28 @@ class Extent:
         self.start, self.end = np.floor(monitors.times[[0, -1]])
         self.hours = _hours_covered(monitors.times)
 
-    def excludes(self, points: Floats) -> Bools:
-        """For each point, whether it lies outside, so that a prediction there is an extrapolation."""
-        chunks = in_chunks(lambda rows: self._excludes(points[rows]), len(points), 8192)
-        return np.concatenate([np.empty(0, bool), *chunks])
-
-    def _excludes(self, points: Floats) -> Bools:
+    def off_dates(self, points: Floats) -> Bools:
+        """For each point, whether the readings do not cover its day, or its hour of the day."""
         day = np.floor(points[:, -1])
         hour = ((points[:, -1] - day) * 24).astype(np.int64) % 24
-        outside_area = np.greater(self.directions.T @ points[:, :-1].T, self.limits[:, None]).any(axis=0)
-        return outside_area | (day < self.start) | (day > self.end) | ~self.hours[hour]
+        return (day < self.start) | (day > self.end) | ~self.hours[hour]
+
+    def off_area(self, points: Floats) -> Bools:
+        """For each point, whether it is outside the area. A run of points at one place is judged once."""
+        moved = np.ones(len(points), bool)
+        moved[1:] = np.any([axis[1:] != axis[:-1] for axis in points.T[:-1]], axis=0)
+        places = at_time_zero(points[moved, :-1])
+        site, km = self.finder.nearest(places)
+        outside = (km > self.spacing.reach_km[site]) | (self.off_outline(places) & ~self.spacing.stray[site])
+        return outside[np.cumsum(moved) - 1]
+
+    def off_outline(self, points: Floats) -> Bools:
+        """For each point, whether it is outside the outline."""
+
+        def outside(rows: slice) -> Bools:
+            return np.greater(self.directions.T @ points[rows, :-1].T, self.limits[:, None]).any(axis=0)
+
+        return np.concatenate([np.empty(0, bool), *in_chunks(outside, len(points), 8192)])
 
 
 def _hours_covered(times: Floats) -> Bools:

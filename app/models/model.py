@@ -4,15 +4,18 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import polars as pl
 
 from app.errors import InputError
 from app.layers.recipe import Recipe
 from app.models.encoding import Encoding
-from app.models.extent import Extent
+from app.models.extent import Extent, points_of
 from app.models.spec import ModelSpec
 from app.models.summary import ModelSummary, Monitor
 from app.tables.options import Layout
+from engine.full_weight import FullWeight
 from engine.model.transform import Transform
+from engine.neighbors.monitors import PlaceFinder
 from engine.posterior import Posterior
 from engine.state import state_of
 from engine.types import Floats
@@ -47,6 +50,23 @@ class FittedModel:
         return Extent(self.posterior.monitors)
 
     @cached_property
+    def full_weight(self) -> FullWeight | None:
+        """None if no reading was given less weight."""
+        return FullWeight(self.posterior) if self.posterior.data.extra.any() else None
+
+    @cached_property
+    def site_ids(self) -> list[str]:
+        """Of the posterior's sites, in their order."""
+        x, y = np.array([(monitor.x, monitor.y) for monitor in self.monitors]).T
+        places = points_of(pl.DataFrame({"x": x, "y": y, "time": 0.0}), self.layout)
+        listed, _ = PlaceFinder(places).nearest(self.posterior.monitors.places)
+        return [self.monitors[at].site_id for at in listed]
+
+    @cached_property
+    def has_no_negative_reading(self) -> bool:
+        return bool(self.transform.back(self.posterior.data.value).min() >= 0)
+
+    @cached_property
     def is_subdaily(self) -> bool:
         """Whether some day has readings at several times. One a day, at any hour, stands for its day."""
         return bool((np.diff(np.floor(self.times)) == 0).any())
@@ -64,4 +84,6 @@ class FittedModel:
         """About how much memory it holds once it has predicted, search trees and all."""
         arrays: dict[str, np.ndarray] = {}
         state_of(self.posterior, arrays, "posterior")
-        return 4 * sum(array.nbytes for array in arrays.values()) + 300 * len(self.posterior.data)
+        # `full_weight` has search trees of its own.
+        per_reading = 600 if self.posterior.data.extra.any() else 300
+        return 4 * sum(array.nbytes for array in arrays.values()) + per_reading * len(self.posterior.data)

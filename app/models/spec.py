@@ -20,6 +20,8 @@ PresetName = Literal[
     "auto", "lurk", "lur", "local-kriging", "lurk-local", "exact", "mesa", "variogram", "dnngp", "mobile"
 ]
 PenaltyName = Literal["scad", "mcp", "lasso", "elastic_net", "ridge", "hierarchical", "none"]
+MOST_LISTED = 100
+"""The most quantiles, and the most thresholds, of one request. Each is a column."""
 
 
 class ModelSpec(BaseModel):
@@ -153,6 +155,11 @@ class ValidationSpec(ModelSpec):
         return [ModelSpec(**own), *rivals]
 
 
+def _written(number: float) -> str:
+    """The shortest text that gives a number back: 35, 0.05."""
+    return repr(number + 0.0).removesuffix(".0")
+
+
 class Reporting(BaseModel):
     """What is reported of a predictive distribution."""
 
@@ -166,6 +173,16 @@ class Reporting(BaseModel):
         "rf_full", description="Joint, or with each answer independent of the other rows, groups or people."
     )
     threshold: float | None = Field(None, description="Adds `p_exceed`, the chance of exceeding this.")
+    thresholds: list[float] = Field(
+        [],
+        max_length=MOST_LISTED,
+        description="Adds the chance of exceeding each of these, in columns such as `p_exceed_35`.",
+    )
+    quantiles: list[Annotated[float, Field(gt=0, lt=1)]] = Field(
+        [],
+        max_length=MOST_LISTED,
+        description="Probabilities between 0 and 1. Adds those quantiles, in columns such as `q_0.05`.",
+    )
     more_than_days: int | None = Field(
         None,
         ge=0,
@@ -173,6 +190,27 @@ class Reporting(BaseModel):
         description="With `threshold`, for groups and exposures: adds `p_more_days`, the chance of exceeding "
         "it on more than so many days.",
     )
+
+    @field_validator("thresholds", "quantiles", mode="before")
+    @classmethod
+    def _split_numbers(cls, numbers: Any) -> Any:
+        """A flag, a form and a query give text with commas between, and a program may give one number."""
+        if isinstance(numbers, str):
+            return [number.strip() for number in numbers.strip("[] ").split(",") if number.strip()]
+        if isinstance(numbers, int | float):
+            return [numbers]
+        return [] if numbers is None else numbers
+
+    @property
+    def threshold_columns(self) -> dict[str, float]:
+        """Each column of chances, with its threshold."""
+        single = {} if self.threshold is None else {"p_exceed": self.threshold}
+        return single | {f"p_exceed_{_written(limit)}": limit for limit in self.thresholds}
+
+    @property
+    def quantile_columns(self) -> dict[str, float]:
+        """Each column of quantiles, with its probability."""
+        return {f"q_{_written(level)}": level for level in self.quantiles}
 
     @model_validator(mode="after")
     def _check_limit(self) -> Self:

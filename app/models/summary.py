@@ -97,6 +97,9 @@ class ModelSummary(Record):
     n_suspect_readings: int
     suspect_readings: list[SuspectReading] = Field(description="The first 1,000 that were given less weight.")
     suspect_monitors: list[SuspectMonitor]
+    monitor_warnings: list[str] = Field(
+        [], description="Those of `warnings` that name monitors far from the rest, stuck, or listed twice."
+    )
     details: dict[str, Any] = Field({}, description="What only this preset reports.")
     notes: list[str] = Field(description="What the fit chose, and why.")
     warnings: list[str]

@@ -77,6 +77,7 @@ def read_rows(
             frames = [pl.read_parquet(piece) for piece in pieces.values()]
             if sum(frame.height for frame in frames) != length:
                 raise NotFoundError(f"{resource.id} was deleted while it was being read.")
-            rows = pl.concat(frames).sort(_PLACE, maintain_order=True).drop(_PLACE)
+            # A job that ran across an upgrade has pieces that lack the newer columns.
+            rows = pl.concat(frames, how="diagonal").sort(_PLACE, maintain_order=True).drop(_PLACE)
             yield rows[max(start - first, 0) : stop - first]
         first += length

@@ -8,6 +8,7 @@ from app.tables.cells.text import columns_of
 from app.tables.cells.units import factor
 from app.tables.coordinates import distinct_places, extent_of, from_lonlat, snap, to_lonlat
 from app.tables.covariates import covariates_like, locate_covariates
+from app.tables.faults import monitor_warnings
 from app.tables.ledger import plural
 from app.tables.names import listed, shown
 from app.tables.options import Layout, fixed_offset
@@ -54,6 +55,9 @@ def append_observations(old: Observations, new: Observations) -> Observations:
     ]
     if len(replaced):
         warnings.append(f"New rows replaced {plural(len(replaced), 'earlier row')}.")
+    # A run or a stray may show only beside the earlier rows, and what looked like one may not.
+    of_new_rows = monitor_warnings(new.core, new.layout)
+    warnings = [one for one in warnings if one not in of_new_rows] + monitor_warnings(both, layout)
     report = new.report.model_validate(
         new.report.model_dump()
         | summarize(both, layout, both.select("x", "y").n_unique())

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from app.tables.days import Times, describe_day
+from app.tables.faults import monitor_warnings
 from app.tables.ledger import Ledger, plural
 from app.tables.names import listed
 from app.tables.options import Layout
@@ -19,6 +20,7 @@ def make_report(
     core: pl.DataFrame, sites: pl.DataFrame, layout: Layout, plan: Plan, times: Times | None, ledger: Ledger
 ) -> TableReport:
     _flag_scales(sites, ledger)
+    ledger.warnings += monitor_warnings(core, layout)
     if not layout.daily:
         ledger.warnings.append(
             'Times finer than a day were kept. For daily values, set {"aggregate": "day"}.'

@@ -13,10 +13,11 @@ from engine.data import Data, Flag
 from engine.neighbors.nearest import nearest
 from engine.neighbors.tree import build_tree
 from engine.places import Domain, distinct
+from engine.stuck import stuck_runs
 from engine.types import Bools, Floats, Ints
 
 _NEIGHBORS = 8
-_WILD_SDS, _ERRATIC_RATIO, _STUCK_RUN = 7.0, 4.0, 14
+_WILD_SDS, _ERRATIC_RATIO = 7.0, 4.0
 _RECORD, _LONG_RECORD = 5, 20
 
 
@@ -46,13 +47,32 @@ def robust_sd(deviations: Floats) -> float:
 def screen(points: Floats, value: Floats, design: Floats) -> Suspects:
     """The suspects among some rows, which are in time order and on the model's scale."""
     site = distinct(points[:, :-1])[1]
+    found, usual = _against_neighbors(points, site, value, design)
+    stuck = np.zeros(len(value), bool)
+    for rows in stuck_runs(site, points[:, -1], value):
+        stuck[rows] = True
+    if not stuck.any():
+        return found
+    frozen = [
+        (np.flatnonzero(stuck & (site == one)), "it repeats one value too many times in a row")
+        for one in np.unique(site[stuck])
+    ]
+    return Suspects(
+        extra=found.extra + stuck * 1e4 * (usual**2 or np.var(value)),
+        flags=np.where(stuck, found.flags & ~Flag.WILD.value | Flag.STUCK, found.flags),
+        monitors=(*found.monitors, *frozen),
+    )
+
+
+def _against_neighbors(points: Floats, site: Ints, value: Floats, design: Floats) -> tuple[Suspects, float]:
+    """The wild readings and the erratic monitors; and a usual deviation, or 0 with too few to tell."""
     counts = np.bincount(site)
     residual = _less_trend(value, design)
     residual -= np.where(counts >= _RECORD, _median_by(site, residual), 0)[site]
     others = _other_sites(points, site)
     comparable = (others >= 0).sum(axis=1) >= 2
     if comparable.sum() < _LONG_RECORD:
-        return Suspects.none(len(value))
+        return Suspects.none(len(value)), 0.0
     deviation, spread, shared = np.zeros((3, len(value)))
 
     def compare(rows: slice) -> None:
@@ -67,13 +87,12 @@ def screen(points: Floats, value: Floats, design: Floats) -> Suspects:
     in_chunks(compare, len(value), 2**15)
     usual = max(robust_sd(deviation[comparable]), 0.05 * robust_sd(value - np.median(value)))
     if usual == 0:
-        return Suspects.none(len(value))
+        return Suspects.none(len(value)), 0.0
     own = np.where(counts >= _LONG_RECORD, _median_by(site, np.abs(deviation)) * 1.48, 0)
     wild = (np.abs(deviation) > _WILD_SDS * np.fmax(np.maximum(own, usual)[site], spread)) & (shared == 0)
     # With only the square of its distance, a wild reading would still count for one SD in the variances.
     extra = np.where(wild, 10 * deviation**2, 0.0)
-    stuck = _stuck(site, value)
-    flags = np.where(stuck, Flag.STUCK, np.where(wild, Flag.WILD, 0))
+    flags = np.where(wild, Flag.WILD, 0)
     monitors = []
     for erratic in np.flatnonzero(own > _ERRATIC_RATIO * usual):
         rows = np.flatnonzero(site == erratic)
@@ -82,11 +101,7 @@ def screen(points: Floats, value: Floats, design: Floats) -> Suspects:
         monitors.append(
             (rows, f"it strays {own[erratic] / usual:.0f} times as far from its neighbors as others do")
         )
-    extra[stuck] += 1e4 * usual**2
-    for frozen in np.unique(site[stuck]):
-        rows = np.flatnonzero(stuck & (site == frozen))
-        monitors.append((rows, f"it repeats one value {_STUCK_RUN} or more times in a row"))
-    return Suspects(extra, flags, tuple(monitors))
+    return Suspects(extra, flags, tuple(monitors)), usual
 
 
 def with_off_level(data: Data, earlier: Data) -> Data:
@@ -131,13 +146,3 @@ def _other_sites(points: Floats, site: Ints) -> Ints:
     found = nearest(build_tree(scaled), scaled, _NEIGHBORS + 1)
     wrong = (found < 0) | (site[found] == site[:, None]) | (panel & (points[:, -1][found] != points[:, -1:]))
     return np.take_along_axis(np.where(wrong, -1, found), np.argsort(wrong, axis=1, kind="stable"), axis=1)
-
-
-def _stuck(site: Ints, value: Floats) -> Bools:
-    """Long runs of one value, unless it is the least of all or the network often repeats itself."""
-    order = np.argsort(site, kind="stable")
-    same = np.r_[False, (np.diff(site[order]) == 0) & (np.diff(value[order]) == 0)]
-    run = np.cumsum(~same) - 1
-    stuck = np.zeros(len(site), bool)
-    stuck[order] = (np.bincount(run)[run] >= _STUCK_RUN) & (same.mean() < 0.25)
-    return stuck & (value > value.min())

@@ -32,6 +32,13 @@ Level = Annotated[float | None, typer.Option(help="The probability of the interv
 Threshold = Annotated[
     float | None, typer.Option(help="Also give the chance of exceeding this concentration.")
 ]
+Thresholds = Annotated[
+    list[str] | None,
+    typer.Option(help="Concentrations, with commas between: the chance of exceeding each, as p_exceed_35."),
+]
+Quantiles = Annotated[
+    list[str] | None, typer.Option(help="Probabilities, with commas between: each quantile, as q_0.05.")
+]
 MoreDays = Annotated[
     int | None, typer.Option(help="Also give the chance of exceeding it on more than so many days.")
 ]
@@ -44,6 +51,11 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 def given(**flags: Any) -> dict[str, Any]:
     return {name: flag for name, flag in flags.items() if flag is not None}
+
+
+def listed(**flags: list[str] | None) -> dict[str, str]:
+    """Flags that take lists, each as one text. Such a flag may be given several times."""
+    return {name: ",".join(texts) for name, texts in flags.items() if texts}
 
 
 def spec_keys(path: Path | None, **flags: Any) -> dict[str, Any]:

@@ -12,10 +12,13 @@ from lurk.cli.flags import (
     ModelFile,
     Options,
     Out,
+    Quantiles,
     Target,
     Threshold,
+    Thresholds,
     check_out,
     given,
+    listed,
     spec_keys,
     write_result,
 )
@@ -101,12 +104,14 @@ def grid(
     ahead_minutes: Ahead = None,
     average: Average = False,
     statistic: Annotated[
-        str, typer.Option(help="What a GeoTIFF holds: mean, sd, upper, and so on.")
+        str, typer.Option(help="What a GeoTIFF holds: mean, sd, upper, q_0.9, and so on.")
     ] = "mean",
     method: Method = None,
     target: Target = None,
     level: Level = None,
     threshold: Threshold = None,
+    thresholds: Thresholds = None,
+    quantiles: Quantiles = None,
 ) -> None:
     """Predict on a grid."""
     import polars as pl
@@ -123,15 +128,18 @@ def grid(
     area = given(bbox=bbox and bbox.split(","), polygon=json_object(polygon) if polygon else None)
     spec = validated(GridSpec, area | given(resolution=resolution, crs=crs, average=average), "the grid")
     dates = {"start_date": start_date, "end_date": end_date, "ahead_minutes": ahead_minutes}
+    lists = listed(thresholds=thresholds, quantiles=quantiles)
+    said: list[str] = []
     fitted = open_model(model)
     frame, targets, options = grid_targets(
         fitted,
         spec,
-        _predict_options(method=method, target=target, level=level, threshold=threshold, **dates),
+        _predict_options(method=method, target=target, level=level, threshold=threshold, **dates, **lists),
     )
     if suffix not in _GRID_SUFFIXES:
         with progress_bar() as progress:
-            rows = prediction.predict(fitted, targets, options, progress)
+            rows = prediction.predict(fitted, targets, options, progress, said.extend)
+        warn(said)
         return write_result(rows, out)
     doubtful: dict[str, int] = {}
 
@@ -141,7 +149,7 @@ def grid(
             for part in prediction.split(fitted, targets, options):
                 progress(done / total, "Predicting")
                 done += int(part["days"].sum())
-                page = prediction.predict_part(fitted, part, options)
+                page = prediction.predict_part(fitted, part, options, warn=said.extend)
                 for status, count in page["status"].filter(page["status"] != "ok").value_counts().rows():
                     doubtful[status] = doubtful.get(status, 0) + count
                 yield page
@@ -152,6 +160,7 @@ def grid(
             write_netcdf(result, path)
         else:
             write_geotiff(result, path, statistic)
+    warn(dict.fromkeys(said))
     return warn(f"{count:,} values have the status {status}." for status, count in sorted(doubtful.items()))
 
 
@@ -173,6 +182,8 @@ def polygons(
     average: Average = False,
     level: Level = None,
     threshold: Threshold = None,
+    thresholds: Thresholds = None,
+    quantiles: Quantiles = None,
     options: LayerOptionsFile = None,
 ) -> None:
     """Predict the mean over each polygon."""
@@ -194,13 +205,15 @@ def polygons(
         ahead_minutes=ahead_minutes,
         level=level,
         threshold=threshold,
+        **listed(thresholds=thresholds, quantiles=quantiles),
     )
     fitted, shapes = open_model(model), _layer(file, options)
     weights = Recipe.from_paths([spec.population] if spec.population else [])
+    said: list[str] = []
     with progress_bar() as progress:
         targets, asked = polygon_targets(fitted, spec, shapes, weights, asked, progress)
-        rows = predict(fitted, targets, asked, progress)
-    warn(targets.warnings)
+        rows = predict(fitted, targets, asked, progress, said.extend)
+    warn([*targets.warnings, *said])
     write_result(rows, out)
 
 

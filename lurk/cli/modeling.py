@@ -15,15 +15,18 @@ from lurk.cli.flags import (
     Options,
     Out,
     Preset,
+    Quantiles,
     Readings,
     Sites,
     Spec,
     Target,
     Threshold,
+    Thresholds,
     Transform,
     Value,
     check_out,
     given,
+    listed,
     spec_keys,
     write_result,
 )
@@ -76,6 +79,8 @@ def predict(
     target: Target = None,
     level: Level = None,
     threshold: Threshold = None,
+    thresholds: Thresholds = None,
+    quantiles: Quantiles = None,
     more_than_days: MoreDays = None,
     average_by: Annotated[
         str | None, typer.Option(help="Columns, with commas between: a mean for each group.")
@@ -98,7 +103,7 @@ def predict(
     keys |= given(
         more_than_days=more_than_days, weight_by=weight_by, start_date=start_date, end_date=end_date
     )
-    keys |= given(ahead_minutes=ahead_minutes)
+    keys |= given(ahead_minutes=ahead_minutes) | listed(thresholds=thresholds, quantiles=quantiles)
     with working() as watch:
         result = api.load(model).predict(table, options=json_object(options), **watch, **keys)
     write_result(result, out)
@@ -128,6 +133,8 @@ def exposure(
     target: Target = None,
     level: Level = None,
     threshold: Threshold = None,
+    thresholds: Thresholds = None,
+    quantiles: Quantiles = None,
     more_than_days: MoreDays = None,
     draws: Annotated[int | None, typer.Option(help="Add so many joint draws of each exposure.")] = None,
     seed: Annotated[int | None, typer.Option(help="Seeds the draws.")] = None,
@@ -150,6 +157,7 @@ def exposure(
         seed=seed,
         daily_series=daily_out is not None,
     )
+    keys |= listed(thresholds=thresholds, quantiles=quantiles)
     keys["options"] = json_object(options)
     with working() as watch:
         result = api.load(model).exposure(residences, windows, daily, **watch, **keys)

@@ -86,3 +86,13 @@ def test_a_users_own_app_module_is_named(tmp_path):
     )
     assert done.stdout == "client\n"
     assert "app.py shadows" in done.stderr
+
+
+def test_lists_and_a_covariate_far_out(run, study):
+    study.test.head(3).with_columns(static_0=30.0).write_csv(run.folder / "far.csv")
+    done = run("predict model far.csv --quantiles 0.05,0.5 --thresholds 10,20 --out far_out.csv")
+    assert "Warning: The covariate 'static_0' is far outside" in done.stderr
+    found = pl.read_csv(run.folder / "far_out.csv")
+    assert found["q_0.5"].equals(found["median"])
+    assert (found["p_exceed_10"] >= found["p_exceed_20"]).all()
+    assert found["status_reason"].str.contains("static_0").all()

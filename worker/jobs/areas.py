@@ -3,16 +3,13 @@
 import json
 from dataclasses import replace
 
-import polars as pl
-
 from app.maps.grids import grid_targets
 from app.maps.polygons import polygon_targets
 from app.maps.spec import GridSpec, PolygonSpec
-from app.models.predict.prediction import predict_part
 from app.models.spec import PredictOptions
 from app.store.layers import AREA
 from app.store.tasks import Outcome
-from worker.jobs.predictions import cut, finish, keep
+from worker.jobs.predictions import answer, cut, finish
 from worker.task import Task
 
 __all__ = ["finish", "part", "start"]
@@ -39,4 +36,4 @@ def start(task: Task) -> Outcome:
 
 def part(task: Task) -> Outcome:
     options = PredictOptions.model_validate(task.request["options"] | task.job.details["grouping"])
-    return keep(task, predict_part(task.model(), pl.read_parquet(task.read_part()), options, task.progress))
+    return answer(task, options)

@@ -47,4 +47,4 @@ def part(task: Task) -> Outcome:
         daily = exposures.daily.sort(ROW).drop(ROW)
         places = daily.select("id").join(first, on="id", how="left", maintain_order="left")[ROW]
         task.save_rows(results.DAILY, daily, places * task.job.details["window_days"])
-    return keep(task, exposures.table)
+    return keep(task, exposures.table, exposures.warnings)

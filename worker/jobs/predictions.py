@@ -5,6 +5,7 @@ import polars as pl
 from app.models.model import FittedModel
 from app.models.predict.batches import ROW
 from app.models.predict.prediction import count_rows, predict_part, split
+from app.models.predict.statuses import ANSWERED
 from app.models.spec import PredictOptions
 from app.store import results
 from app.store.tasks import Outcome
@@ -44,19 +45,27 @@ def cut(task: Task, model: FittedModel, targets: Targets, options: PredictOption
 
 def part(task: Task) -> Outcome:
     options = PredictOptions.model_validate(task.request["options"])
-    return keep(task, predict_part(task.model(), pl.read_parquet(task.read_part()), options, task.progress))
+    return answer(task, options)
 
 
-def keep(task: Task, rows: pl.DataFrame) -> Outcome:
+def answer(task: Task, options: PredictOptions) -> Outcome:
+    """Predict a part, and keep it."""
+    said: list[str] = []
+    rows = predict_part(task.model(), pl.read_parquet(task.read_part()), options, task.progress, said.extend)
+    return keep(task, rows, tuple(said))
+
+
+def keep(task: Task, rows: pl.DataFrame, warnings: tuple[str, ...]) -> Outcome:
     """Store a part's rows of the result, and count their statuses."""
     task.save_rows(results.RESULT, rows.drop(ROW), rows[ROW])
     return Outcome(
-        tally={f"status/{status}": count for status, count in rows["status"].value_counts().rows()}
+        tally={f"status/{status}": count for status, count in rows["status"].value_counts().rows()},
+        warnings=warnings,
     )
 
 
 def finish(task: Task) -> Outcome:
     n_rows, statuses = results.count_rows(task.job), results.tallied(task.job, "status")
-    unanswered = n_rows - sum(statuses.get(status, 0) for status in ("ok", "imputed", "extrapolated"))
+    unanswered = n_rows - sum(statuses.get(status, 0) for status in ANSWERED)
     warnings = (f"{unanswered:,} of {n_rows:,} rows have no numbers. Their `status` says why.",)
     return Outcome({"n_rows": n_rows, "statuses": statuses}, warnings if unanswered else ())

@@ -5,7 +5,7 @@ import math
 import tempfile
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
 from starlette.responses import Response, StreamingResponse
@@ -35,9 +35,10 @@ class GridRows(RowRange):
     format: Literal["csv", "parquet", "json", "geotiff", "netcdf"] = Field(  # type: ignore[assignment]
         "csv", description="`geotiff` and `netcdf` are for grids."
     )
-    statistic: Literal["mean", "median", "sd", "lower", "upper", "mu", "sigma", "p_exceed", "status"] = Field(
-        "mean", description="What a GeoTIFF holds. NetCDF holds them all."
-    )
+    statistic: (
+        Literal["mean", "median", "sd", "lower", "upper", "mu", "sigma", "p_exceed", "status"]
+        | Annotated[str, Field(pattern=r"^(q|p_exceed)_[-+.e0-9]{1,30}$")]
+    ) = Field("mean", description="What a GeoTIFF holds, such as `sd` or `q_0.05`. NetCDF holds them all.")
 
 
 def with_areas(call: Call, job: Job, asked: Areas, has_points: bool) -> Job:

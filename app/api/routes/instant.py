@@ -47,12 +47,14 @@ class SeriesQuery(BaseModel):
     target: Literal["concentration", "measurement"] = "concentration"
     level: float = Field(0.95, gt=0, lt=1)
     threshold: float | None = None
+    thresholds: list[str] = Field([], description="With commas between. Adds columns such as `p_exceed_35`.")
+    quantiles: list[str] = Field([], description="With commas between. Adds columns such as `q_0.05`.")
 
 
 class Predictions(BaseModel):
     predictions: list[dict[str, Any]] = Field(
         description="The points' own columns, then `mean`, `median`, `sd`, `lower`, `upper`, `mu`, `sigma`, "
-        "`p_exceed` if there is a threshold, and `status`."
+        "any chances of exceeding and quantiles that were asked for, `status` and `status_reason`."
     )
     unit: str | None
     model_id: str
@@ -83,8 +85,9 @@ def _answer(
     limits = call.settings.table_limits
     targets = read_targets(points, model.layout, model.covariates, part_of(asked, ReadOptions), limits)
     _check_size(call, count_rows(targets, options))
-    rows = encode_table(predict(model, targets, options), "json")
-    about = {"unit": model.layout.unit, "model_id": model_id, "warnings": targets.warnings}
+    warnings = list(targets.warnings)
+    rows = encode_table(predict(model, targets, options, warn=warnings.extend), "json")
+    about = {"unit": model.layout.unit, "model_id": model_id, "warnings": warnings}
     return Response(b'{"predictions":' + rows + b"," + to_json(about)[1:], media_type=JSON)
 
 
@@ -104,7 +107,8 @@ async def predict_series(
 ) -> Response:
     """A daily series at one place. Give any covariates that the model needs as further parameters."""
     resource, model = await to_thread.run_sync(call.model, id)
-    if len(request.query_params.multi_items()) > len(request.query_params):
+    lists = {"thresholds": ",".join(query.thresholds), "quantiles": ",".join(query.quantiles)}
+    if any(len(request.query_params.getlist(name)) > 1 for name in request.query_params.keys() - lists):
         raise InputError("A parameter is given twice. Give each once; for several places, POST them.")
     if unknown := [name for name in query.model_extra or () if name not in model.layout.covariates]:
         known = ", ".join([*SeriesQuery.model_fields, *model.covariates])
@@ -113,6 +117,6 @@ async def predict_series(
     if point.keys() & {"lon", "lat", "x", "y"} not in ({"lon", "lat"}, {"x", "y"}):
         raise InputError("Give `lat` and `lon`, or else `x` and `y`.")
     asked = validated(
-        InstantRequest, query.model_dump(include=set(PredictOptions.model_fields)), "the request"
+        InstantRequest, query.model_dump(include=set(PredictOptions.model_fields)) | lists, "the request"
     )
     return await call.service.compute(_answer, call, resource.id, model, [point], asked)

@@ -93,7 +93,7 @@ async def get_tile(
     surface: Annotated[Surface, Query()],
     if_none_match: Annotated[str, Header()] = "",
 ) -> Response:
-    """A 256-pixel tile in Web Mercator. Stripes mark estimates that are extrapolated or imputed."""
+    """A 256-pixel tile in Web Mercator. Stripes mark estimates that are extrapolated, suspect or imputed."""
     resource, model = await to_thread.run_sync(call.model, id)
     options = surface.options(model)
     digest = hashlib.sha256(f"{_VERSION} {resource.id} {z} {x} {y} {surface.model_dump_json()}".encode())

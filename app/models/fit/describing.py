@@ -19,6 +19,8 @@ from app.models.summary import (
     SuspectReading,
 )
 from app.models.times import moment, stamp
+from app.tables.faults import monitor_warnings
+from app.tables.names import listed
 from app.tables.options import Layout
 from engine.data import Flag
 from engine.estimate.diagnostics import explained_share
@@ -103,6 +105,7 @@ def summarize(fitted: Fitted, kept: Encoding, needs: list[str]) -> ModelSummary:
             SuspectMonitor(site_id=core["site_id"][int(rows[0])], reason=reason, n_readings=len(rows))
             for rows, reason in (*fitted.suspects.monitors, *_off_level(fitted))
         ],
+        monitor_warnings=monitor_warnings(core, fitted.layout),
         notes=notes,
         details=fit.details | preset.details(posterior, kept),
         warnings=[],
@@ -139,6 +142,15 @@ def common_warnings(summary: ModelSummary, posterior: Posterior, preset: Preset)
     found += [
         f"Monitor '{one.site_id}' was given less weight: {one.reason}." for one in summary.suspect_monitors
     ]
+    if summary.n_suspect_readings or summary.suspect_monitors:
+        sites = {one.site_id for one in summary.suspect_readings}
+        sites |= {one.site_id for one in summary.suspect_monitors}
+        found.append(
+            f"Where the readings with less weight (at {listed(sorted(sites), 5)}) would change an answer, it "
+            "has the status 'suspect' and a wider interval. If they are real, as in local smoke, set the "
+            "option 'screen' to false."
+        )
+    found += summary.monitor_warnings
     if not summary.converged:
         found.append("The fit stopped before it converged. Check it by validation before relying on it.")
     if summary.at_bounds:

@@ -16,6 +16,7 @@ from app.models.engine_work import engine_work
 from app.models.model import FittedModel
 from app.models.predict.answers import Answers, batch_limits, blank_answers, spread
 from app.models.predict.batches import LARGEST_GROUP, ROW, assign_batches, batches_of, prefixed, unprefixed
+from app.models.predict.statuses import EXTRAPOLATED, IMPUTED, SUSPECT
 from app.models.predict.windows import days_at_home, windows_of
 from app.models.spec import ExposureOptions
 from app.models.times import as_dates
@@ -25,6 +26,8 @@ from engine.types import Progress, silent, span
 __all__ = ["ROW", "Exposures", "count_days", "expose", "expose_part", "split"]
 
 _STATIC, _DAILY = "static:", "daily:"
+_COUNTED = (EXTRAPOLATED, IMPUTED, SUSPECT)
+"""The statuses whose days are counted."""
 _SOUND = pl.col("problem").is_null()
 _LENGTH = pl.col("end") - pl.col("start") + 1
 """A window's days, which include both of its ends."""
@@ -36,6 +39,7 @@ class Exposures:
     """A row for each person and window."""
     daily: pl.DataFrame | None = None
     """If asked for: a row for each person, day and residence, for the days that lie in a window."""
+    warnings: tuple[str, ...] = ()
 
 
 def expose(
@@ -49,7 +53,9 @@ def expose(
         results.append(expose_part(model, batch, options, step))
     table = pl.concat(result.table for result in results).sort(ROW).drop(ROW)
     series = [result.daily for result in results if result.daily is not None]
-    return Exposures(table, pl.concat(series).sort(ROW).drop(ROW) if series else None)
+    warnings = dict.fromkeys(warning for result in results for warning in result.warnings)
+    daily = pl.concat(series).sort(ROW).drop(ROW) if series else None
+    return Exposures(table, daily=daily, warnings=tuple(warnings))
 
 
 def count_days(cohort: Cohort, options: ExposureOptions) -> int:
@@ -139,6 +145,7 @@ def expose_part(
     good = np.flatnonzero(problem.is_null().to_numpy())
     by_window = _blank(options)
     by_day = blank_answers(options)
+    warnings: tuple[str, ...] = ()
     if rows.height:
         core = homes.select("x", "y")[rows["home"]].with_columns(rows["time"])
         with engine_work():
@@ -149,15 +156,16 @@ def expose_part(
                 )
             if options.daily_series:
                 by_day = answers.for_rows()
+        warnings = tuple(answers.warnings)
     unit = model.layout.unit
     table = table.drop("problem", "fault").hstack([*spread(by_window, problem, unit), windows[ROW]])
     if not options.daily_series:
-        return Exposures(table)
+        return Exposures(table, warnings=warnings)
     daily = rows.select(id=homes["id"][rows["home"]], time=as_dates(pl.col("time")), share="share")
     order = rows.select((pl.col("person") * 2**24 + pl.int_range(pl.len(), dtype=pl.Int64)).alias(ROW))
     if unit is not None:
         by_day = by_day.with_columns(unit=pl.lit(unit))
-    return Exposures(table, daily=daily.hstack([*by_day, *order]))
+    return Exposures(table, daily=daily.hstack([*by_day, *order]), warnings=warnings)
 
 
 def _covariates(batch: pl.DataFrame, homes: pl.DataFrame, rows: pl.DataFrame) -> pl.DataFrame:
@@ -175,9 +183,8 @@ def _covariates(batch: pl.DataFrame, homes: pl.DataFrame, rows: pl.DataFrame) ->
 
 def _blank(options: ExposureOptions) -> pl.DataFrame:
     """No rows, and the columns of a window's answer."""
-    names = ["days_extrapolated", "days_imputed"]
-    if options.threshold is not None:
-        names.append("days_above")
+    names = [f"days_{status}" for status in _COUNTED]
+    names += [name.replace("p_exceed", "days_above") for name in options.threshold_columns]
     names += [f"draw_{k + 1}" for k in range(options.draws)]
     return pl.DataFrame(
         schema=blank_answers(options, of_groups=True).schema | dict.fromkeys(names, pl.Float64)
@@ -191,9 +198,8 @@ def _averages(
     weights = sparse.csr_array(shares / shares.sum(axis=1)[:, None])
     table = answers.for_groups(weights, seed=options.seed, batch=batch, progress=span(progress, 0, 0.5))
 
-    more = [shares @ answers.extrapolated.astype(float), shares @ answers.imputed.astype(float)]
-    if options.threshold is not None:
-        more.append(shares @ answers.law.exceedance(options.threshold))
+    more = [shares @ answers.having(status).astype(float) for status in _COUNTED]
+    more += [shares @ answers.exceedance(limit) for limit in options.threshold_columns.values()]
     for values in answers.draws(options.draws, options.seed, batch, span(progress, 0.5, 1)):
         more += list((weights @ values).T)
     extra = pl.DataFrame(dict(zip(_blank(options).columns[table.width :], more, strict=True)))

@@ -14,7 +14,7 @@ from scipy import sparse
 from app.errors import InputError
 from app.models.engine_work import engine_work
 from app.models.model import FittedModel
-from app.models.predict.answers import NUMBERS, Answers, batch_limits, blank_answers, spread
+from app.models.predict.answers import NUMBERS, Answers, Warn, batch_limits, blank_answers, spread, unheard
 from app.models.predict.batches import (
     LARGEST_GROUP,
     PART_ROWS,
@@ -48,7 +48,11 @@ def count_rows(targets: Targets, options: PredictOptions) -> int:
 
 
 def predict(
-    model: FittedModel, targets: Targets, options: PredictOptions, progress: Progress = silent
+    model: FittedModel,
+    targets: Targets,
+    options: PredictOptions,
+    progress: Progress = silent,
+    warn: Warn = unheard,
 ) -> pl.DataFrame:
     """The whole job's table, batch after batch.
 
@@ -59,12 +63,14 @@ def predict(
     days = _day_count(options)
     bare = replace(targets, original=pl.DataFrame(height=targets.core.height)) if by_row else targets
     results = []
+    said: list[str] = []
     done = 0
     for batch in split(model, bare, options):
         size = int(batch["days"].sum())
         step = span(progress, done / total, (done + size) / total)
-        results.append(predict_part(model, batch, options, step))
+        results.append(predict_part(model, batch, options, step, said.extend))
         done += size
+    warn(list(dict.fromkeys(said)))
     table = pl.concat(results)
     if len(results) > 1:
         table = table.sort(ROW)
@@ -127,7 +133,11 @@ def split(model: FittedModel, targets: Targets, options: PredictOptions) -> Iter
 
 
 def predict_part(
-    model: FittedModel, part: pl.DataFrame, options: PredictOptions, progress: Progress = silent
+    model: FittedModel,
+    part: pl.DataFrame,
+    options: PredictOptions,
+    progress: Progress = silent,
+    warn: Warn = unheard,
 ) -> pl.DataFrame:
     """The answers for one batch from `split`, with the column `ROW`."""
     batch = part
@@ -139,8 +149,8 @@ def predict_part(
         )
     with engine_work():
         if options.average_by is None:
-            return _by_row(model, batch, options, progress)
-        return _by_group(model, batch, options, progress)
+            return _by_row(model, batch, options, progress, warn)
+        return _by_group(model, batch, options, progress, warn)
 
 
 def _day_count(options: PredictOptions) -> int:
@@ -235,14 +245,16 @@ def _runs_of_periods(first: float, days: int, periods: list[str], wanted: int) -
 
 
 def _by_row(
-    model: FittedModel, batch: pl.DataFrame, options: PredictOptions, progress: Progress
+    model: FittedModel, batch: pl.DataFrame, options: PredictOptions, progress: Progress, warn: Warn
 ) -> pl.DataFrame:
     """The answers for each row of a batch. A bad row has only its status."""
     usable = batch.filter(pl.col("problem").is_null())
     answers = blank_answers(options)
     if usable.height:
         covariates = unprefixed(usable, _COVARIATE)
-        answers = Answers(model, usable, covariates, options, progress).for_rows()
+        found = Answers(model, usable, covariates, options, progress)
+        answers = found.for_rows()
+        warn(found.warnings)
     dates = [] if options.start_date is None else batch.select(_PERIODS["time"]).get_columns()
     if options.ahead_minutes is not None:
         dates = batch.select(as_instants(pl.col("time"))).get_columns()
@@ -251,7 +263,7 @@ def _by_row(
 
 
 def _by_group(
-    model: FittedModel, batch: pl.DataFrame, options: PredictOptions, progress: Progress
+    model: FittedModel, batch: pl.DataFrame, options: PredictOptions, progress: Progress, warn: Warn
 ) -> pl.DataFrame:
     """The answers for each group of a batch.
 
@@ -281,6 +293,7 @@ def _by_group(
         weights = sparse.csr_array((shares, (group, np.arange(usable.height))))
         found = Answers(model, usable, unprefixed(usable, _COVARIATE), options, span(progress, 0, 0.7))
         answers = found.for_groups(weights, progress=span(progress, 0.5, 1))
+        warn(found.warnings)
     ours = [
         groups["n_rows"],
         *spread(answers, groups["problem"], model.layout.unit),

@@ -118,7 +118,7 @@ class Locator:
         if self.model.layout.geographic:
             x = (x + 180) % 360 - 180
         box = self._places(pl.DataFrame({"x": x, "y": y}).with_columns(row=pl.lit(None, pl.UInt32)))
-        outside = self.model.extent.excludes(box.at(self.model.times[:1])[:, 0])
+        outside = self.model.extent.off_outline(box.at(self.model.times[:1])[:, 0])
         if self.has_traits or outside.all():
             return own.spread(count)
         return box.take(np.flatnonzero(~outside)[:count])

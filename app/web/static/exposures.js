@@ -4,7 +4,7 @@ import { Calls, formOf, request } from "./api.js";
 import { acceptDrops, byId, el, facts, onSubmit, Status, table, warnings } from "./dom.js";
 
 const PREVIEW_ROWS = 10;
-const PREVIEW = ["id", "window", "start_date", "end_date", "days_covered", "mean", "lower", "upper", "p_exceed", "status"];
+const PREVIEW = ["id", "window", "start_date", "end_date", "days_covered", "mean", "lower", "upper", "p_exceed", "status", "status_reason"];
 const calls = new Calls("exposures");
 const status = new Status("exposure-status");
 const form = byId("exposure");

@@ -7,8 +7,9 @@ const BLUE = "#0b6aa2";
 const CAUTIONS = {
   extrapolated: "This lies outside the area, dates or covariate range of the readings.",
   imputed: "A covariate was missing here, and was filled in.",
+  suspect: "A reading nearby was given less weight, and would change this estimate. The interval allows for it.",
 };
-const COLUMNS = ["lon", "lat", "time", "mean", "median", "sd", "lower", "upper", "mu", "sigma", "status"];
+const COLUMNS = ["lon", "lat", "time", "mean", "median", "sd", "lower", "upper", "mu", "sigma", "status", "status_reason"];
 const box = byId("series");
 let chart = null;
 let answer = null;
@@ -72,7 +73,7 @@ export function markDay(date) {
   return say(
     el("p", {}, el("strong", {}, figure(row.mean)), ` ${answer.unit ?? ""}`, row.time ? ` on ${row.time.slice(0, 19).replace("T", " at ")}` : ""),
     el("p", {}, `95% interval: ${figure(row.lower)} to ${figure(row.upper)}`),
-    ...warnings(row.status in CAUTIONS ? [CAUTIONS[row.status]] : []),
+    ...warnings(row.status in CAUTIONS ? [`${CAUTIONS[row.status]} Cause: ${row.status_reason}.`] : []),
   );
 }
 
@@ -80,8 +81,15 @@ new ResizeObserver(() => {
   if (chart && box.clientWidth && box.clientWidth !== chart.width) requestAnimationFrame(() => chart?.setSize(size()));
 }).observe(box);
 
+/** A reason holds users' names, which may have commas, or start as a spreadsheet's formula does. */
+function cell(value) {
+  if (typeof value !== "string") return value;
+  const text = /^[=+\-@\t\r]/.test(value) && Number.isNaN(Number(value)) ? `'${value}` : value;
+  return /[",\r\n]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
+}
+
 byId("save-series").addEventListener("click", () => {
   const names = COLUMNS.filter((name) => name in answer.predictions[0]);
-  const lines = [names, ...answer.predictions.map((row) => names.map((name) => row[name]))];
+  const lines = [names, ...answer.predictions.map((row) => names.map((name) => cell(row[name])))];
   saveBlob(new Blob([lines.map((cells) => `${cells.join()}\n`).join("")], { type: "text/csv" }), "series.csv");
 });

@@ -40,6 +40,6 @@ export function showLegend(legend, threshold) {
     el("strong", {}, legend.unit ? `${name} (${legend.unit})` : name),
     el("div", { className: "scale" }, ramp, el("div", { className: "ticks" }, labels.map((text) => el("span", {}, text)))),
     key("monitor", "Monitor"),
-    key("stripes", "Extrapolated or imputed"),
+    key("stripes", "Extrapolated, suspect or imputed"),
   );
 }

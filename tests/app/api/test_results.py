@@ -125,3 +125,28 @@ def test_a_validation_holds_each_reading_out_once(server, dataset):
     assert job["n_rows"] == held_out.height == dataset["report"]["n_observations"]
     assert held_out.group_by("site_id").agg(pl.col("fold").n_unique())["fold"].max() == 1
     assert job["report"]["scheme"] == "site"
+
+
+def test_lists_and_covariate_warnings_reach_every_route(server, model, local):
+    keys = {"quantiles": [0.05, 0.95], "thresholds": [15, 35]}
+    far, homes = (rows.with_columns(traffic=40.0) for rows in (POINTS[:1], simulated.residences(2)))
+    with pytest.warns(UserWarning, match="'traffic' is far outside"):
+        expected = local.predict(far, method="pointwise", **keys).row(0, named=True)
+    place = far.select("lon", "lat", "traffic").row(0, named=True)
+    days = dict.fromkeys(DAYS, far["time"][0])
+    series = server.client.series(model, **place, **days, **keys)
+    repeated = server.http.get(f"/v1/models/{model['id']}/predict", params=place | days | keys).json()
+    job = server.client.wait(server.client.start_prediction(model, far, method="pointwise", **keys))
+    rows = [
+        series["predictions"][0],
+        repeated["predictions"][0],
+        server.client.result(job).row(0, named=True),
+    ]
+    for name in ("q_0.05", "q_0.95", "p_exceed_15", "p_exceed_35", "status_reason"):
+        assert [row[name] for row in rows] == pytest.approx([expected[name]] * 3)
+    exposure = server.client.wait(server.client.start_exposure(model, homes, **keys))
+    assert {"q_0.05", "days_above_35", "status_reason"} < set(server.client.result(exposure).columns)
+    for answer in (series, job, exposure):
+        assert any("'traffic' is far outside" in warning for warning in answer["warnings"])
+    with pytest.raises(ServiceError, match="quantiles"):
+        server.client.series(model, **place, **days, quantiles=95)

@@ -100,3 +100,19 @@ def test_the_report_takes_the_output_of_validate(folder):
     html = (folder / "report.html").read_text("utf-8")
     assert "In 2-fold cross-validation" in html
     assert "From the layer people: the area-weighted mean" in html
+
+
+def test_grids_and_polygons_take_lists(folder):
+    lists = ("--quantiles", "0.025,0.9", "--thresholds", 10, "--thresholds", 20)
+    area = ("--bbox", "-78.9,35.6,-78.5,35.9", "--resolution", 0.1, *DATES, *lists)
+    lurk("grid", folder / "no2.lurk", *area, "--out", folder / "q.nc")
+    lurk("grid", folder / "no2.lurk", *area, "--statistic", "q_0.025", "--out", folder / "q.tif")
+    with rasterio.open(folder / "q.tif") as tiff, xr.open_dataset(folder / "q.nc") as netcdf:
+        assert tiff.read() == pytest.approx(netcdf["lower"].values)
+        assert (netcdf["q_0.9"].probability, netcdf["p_exceed_20"].threshold) == (0.9, 20)
+        assert netcdf["status"].flag_meanings.split().index("suspect") == 5
+    path = write_geojson(folder / "box.json", [shapely.box(-78.9, 35.6, -78.5, 35.9)], fips=[1])
+    lurk("polygons", folder / "no2.lurk", path, *DATES, *lists, "--out", folder / "q.csv")
+    means = pl.read_csv(folder / "q.csv")
+    assert means["q_0.025"].to_list() == pytest.approx(means["lower"].to_list())
+    assert (means["p_exceed_10"] > means["p_exceed_20"]).all()

@@ -108,6 +108,8 @@ OF_ANSWERS = {
     "target": tried("measurement"),
     "level": tried(0.5),
     "threshold": tried(20),
+    "thresholds": tried([20, 35]),
+    "quantiles": tried([0.1]),
 }
 OF_PREDICTIONS = OF_ANSWERS | {
     "more_than_days": tried(3, threshold=20, average_by="site_id"),
