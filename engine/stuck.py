@@ -55,9 +55,10 @@ def long_runs(site: Ints, time: Floats, value: Floats) -> list[Ints]:
     needed = _PERSISTENCE * np.log(_FALSE_ALARMS / len(order)) / np.log(chance)
     stuck = np.flatnonzero(~short)[(length[~short] >= needed) & (chance < _COARSE)]
     found = []
+    middle = np.median(value)
     for run in stuck:
         own = slice(*np.searchsorted(site, [site[run], site[run] + 1]))
-        if not _is_own_limit(value[run], values=value[own], lengths=length[own]):
+        if value[run] > middle or not _is_own_limit(value[run], values=value[own], lengths=length[own]):
             found.append(order[starts[run] : ends[run]])
     return found
 

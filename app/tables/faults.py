@@ -99,9 +99,12 @@ def _stuck(network: _Network) -> list[str]:
     least = value.min()
     at_least = np.count_nonzero(value == least)
     for rows in long_runs(series, network.time, value):
-        # The least value may be a detection limit. Zeros that no other reading shares are a dead sensor's.
-        if value[rows[0]] == least and (least != 0 or at_least > len(rows)):
-            continue
+        if value[rows[0]] == least:
+            # That may be a detection limit. But if no other reading shares it, and it is zero or all that
+            # the monitor ever reads, the sensor is dead.
+            whole_record = len(rows) == np.count_nonzero(series == series[rows[0]])
+            if at_least > len(rows) or not (least == 0 or whole_record):
+                continue
         site = int(network.site[rows[0]])
         if len(rows) > len(longest.get(site, ())):
             longest[site] = rows

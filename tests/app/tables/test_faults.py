@@ -51,13 +51,18 @@ def test_two_towns_and_sound_networks_get_no_warning():
 
 
 @pytest.mark.parametrize(
-    ("sites", "days", "run", "value"), [(3, 14, 14, 30), (25, 30, 10, 11.3), (9, 30, 12, 0)]
+    ("sites", "days", "run", "value"), [(3, 14, 14, 30), (25, 30, 10, 11.3), (9, 30, 12, 0), (9, 15, 15, 0.5)]
 )
 def test_a_stuck_monitor_is_named_and_removing_its_rows_helps(sites, days, run, value):
     stuck = (SITE == "M1") & (run >= DAY)
     table = changed(network(sites, days), stuck, value=value)
     assert f"'M1' reads {value} {run} times in a row, from 2024-01-01 to 2024-01-{run}" in said(table)
     assert not said(table.filter(~stuck))
+
+
+def test_a_high_value_that_keeps_coming_back_is_no_detection_limit():
+    table = changed(network(days=60), SITE == "M1", value=pl.when(DAY % 15 == 0).then(41.0).otherwise(40.0))
+    assert "'M1' reads 40 14 times" in said(table)
 
 
 def test_a_run_shows_once_rows_are_appended():
