@@ -9,7 +9,8 @@ WHAT is `likelihood` (which needs SpatioTemporal's fit as --reference), `los_ang
 import argparse
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ _FIELDS = [
     {"covariates": ["lax.conc.1500", "log10.m.to.a1", "s2000.pop.div.10000", "km.to.coast"]},
     *[{"covariates": ["km.to.coast"]}] * 2,
 ]
+_USUAL_COVARIATES = ["log10.m.to.a1", "s2000.pop.div.10000", "km.to.coast"]
 
 
 def _los_angeles(root: Path) -> pl.DataFrame:
@@ -36,6 +38,18 @@ def _mesa(table: pl.DataFrame, **options: Any) -> "lurk.Model":
     """The model of SpatioTemporal's own example, unless the options change it."""
     mesa = {"fields": _FIELDS, "nugget": False, "site_type": "type", "period_days": 14} | options
     return lurk.fit(table, options=_LOS_ANGELES, preset="mesa", transform="none", mesa=mesa, warn=quietly)
+
+
+def _default_mesa(table: pl.DataFrame) -> "lurk.Model":
+    """The preset with no options of its own: it finds the basis, and chooses how to use the covariates."""
+    return lurk.fit(
+        table,
+        options=_LOS_ANGELES,
+        preset="mesa",
+        transform="none",
+        covariates=_USUAL_COVARIATES,
+        warn=quietly,
+    )
 
 
 def likelihood(root: Path, reference: Path) -> None:
@@ -66,12 +80,10 @@ def likelihood(root: Path, reference: Path) -> None:
     )
 
 
-def _by_fold(table: pl.DataFrame, **options: Any) -> list[str]:
-    """Every parameter but the basis is estimated again in each fold."""
+def _by_fold(table: pl.DataFrame, fit: Callable[[pl.DataFrame], "lurk.Model"]) -> list[str]:
+    """The RMSE, coverage and long-term R2 at held-out sites, with a new fit for each fold."""
     folds = [
-        _mesa(table.filter(pl.col("cv_fold") != fold), **options).predict(
-            held, target="measurement", warn=quietly
-        )
+        fit(table.filter(pl.col("cv_fold") != fold)).predict(held, target="measurement", warn=quietly)
         for (fold,), held in table.group_by("cv_fold", maintain_order=True)
     ]
     found = pl.concat(folds)
@@ -98,10 +110,16 @@ def los_angeles(root: Path, ranks: list[int], nugget: bool) -> None:
             for kind in ("kriging", "thin_plate")
             for k in ranks
         }
-    rows = ([name, *_by_fold(table, basis=basis, nugget=nugget, **shape)] for name, shape in shapes.items())
+    fits = {name: partial(_mesa, basis=basis, nugget=nugget, **shape) for name, shape in shapes.items()}
+    rows = ([name, *_by_fold(table, fit)] for name, fit in fits.items())
     print_table(
         [f"Fields, {'with a' if nugget else 'no'} nugget", "RMSE", "95% coverage", "Long-term R2"], rows
     )
+    if not ranks:
+        print_table(
+            ["Basis refitted in each fold", "RMSE", "95% coverage", "Long-term R2"],
+            [["default options", *_by_fold(table, _default_mesa)]],
+        )
 
 
 def germany(root: Path, families: list[str]) -> None:

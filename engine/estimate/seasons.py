@@ -45,9 +45,22 @@ def estimate_seasons(monitors: Monitors, values: Floats, count: int | None) -> t
     smoother = _Smoother(times)
     scores = []
     if count is None:
-        scores = _left_out_scores(table, smoother, min(_TRIED, most - 1))
-        count = int(np.argmin(scores))
+        by_site = _left_out_scores(table, smoother, min(_TRIED, most - 1))
+        count = fewest_that_suffice(by_site)
+        scores = by_site.mean(axis=0).tolist()
     return Seasons(times, _curves(table, smoother, count)), scores
+
+
+def fewest_that_suffice(scores: Floats) -> int:
+    """The fewest curves whose mean score is within one standard error of the least, given (sites, counts).
+
+    A curve that wins narrowly, by the gains of a few sites, is likely their own history, and misleads at
+    other places. Sites differ far more than counts do, so the standard error is that of each site's
+    difference from the best count.
+    """
+    excess = scores - scores[:, [scores.mean(axis=0).argmin()]]
+    error = excess.std(axis=0, ddof=1) / math.sqrt(len(scores))
+    return int(np.flatnonzero(excess.mean(axis=0) <= error)[0])
 
 
 def singular_vectors(table: Floats, count: int, rounds: int = _ROUNDS) -> Floats:
@@ -81,21 +94,22 @@ def _curves(table: Floats, smoother: "_Smoother", count: int, rounds: int = _ROU
     return curves * np.where(np.sum(curves**3, axis=0) < 0, -1, 1)
 
 
-def _left_out_scores(table: Floats, smoother: "_Smoother", most: int) -> list[float]:
-    """The sites' mean BIC for 0 to `most` curves. Each is regressed on curves that were found without it."""
+def _left_out_scores(table: Floats, smoother: "_Smoother", most: int) -> Floats:
+    """(sites, 1 + most): each site's BIC on 0 to `most` curves that were found without it."""
     fold_of = np.arange(table.shape[1]) % _FOLDS
-    scores = np.zeros(1 + most)
+    scores = np.zeros((table.shape[1], 1 + most))
     for fold in np.unique(fold_of):
         for count in range(1 + most):
             curves = np.column_stack(
                 [np.ones(len(table)), _curves(table[:, fold_of != fold], smoother, count, _TRIAL_ROUNDS)]
             )
-            for series in table[:, fold_of == fold].T:
+            for site in np.flatnonzero(fold_of == fold):
+                series = table[:, site]
                 seen = ~np.isnan(series)
                 misfit = series[seen] - curves[seen] @ np.linalg.lstsq(curves[seen], series[seen])[0]
                 n = seen.sum()
-                scores[count] += n * math.log(np.mean(misfit**2) + 1e-12) + count * math.log(n)
-    return (scores / table.shape[1]).tolist()
+                scores[site, count] = n * math.log(np.mean(misfit**2) + 1e-12) + count * math.log(n)
+    return scores
 
 
 class _Smoother:

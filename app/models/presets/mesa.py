@@ -175,7 +175,8 @@ def _fit(problem: Problem, progress: Progress) -> Fit:
     notes = fit.notes
     if scores:
         notes = (
-            f"Left-out sites chose {basis.count} temporal basis functions, of up to {len(scores) - 1}.",
+            f"Left-out sites chose {basis.count} temporal basis functions, of up to {len(scores) - 1}: the "
+            "fewest whose BIC is within one standard error of the least.",
             *notes,
         )
     return replace(fit, notes=notes, warnings=tuple(warnings), details={"basis_bic": scores})
