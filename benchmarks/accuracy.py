@@ -26,10 +26,13 @@ from engine.model.transform import Transform
 from engine.types import Floats
 
 
-def _scores(value: Floats, mu: Floats, sigma: Floats, transform: Transform) -> list[str]:
+def _scores(
+    value: Floats, mu: Floats, sigma: Floats, transform: Transform, mean: Floats | None = None
+) -> list[str]:
+    mean = Law(transform, mu, sigma).mean if mean is None else mean
     judged = judge(transform.forward(value), Law(Transform("none"), mu, sigma), 0.95)
     figures = rmse(mu, judged.observed), judged.crps.mean(), judged.covered.mean()
-    return [*(f"{figure:.3f}" for figure in figures), f"{rmse(Law(transform, mu, sigma).mean, value):.2f}"]
+    return [*(f"{figure:.3f}" for figure in figures), f"{rmse(mean, value):.2f}"]
 
 
 def of_lurk(root: Path, data: RealData, preset: str) -> list[str]:
@@ -43,8 +46,8 @@ def of_lurk(root: Path, data: RealData, preset: str) -> list[str]:
     means = means.join(test.group_by("site_id").agg(observed=pl.col(data.value).mean()), on="site_id")
     inside = means.select(pl.col("observed").is_between("lower", "upper").sum()).item()
     transform = Transform(model.summary.transform, model.summary.floor)
-    value, mu, sigma = (found[name].to_numpy() for name in (data.value, "mu", "sigma"))
-    return [*_scores(value, mu, sigma, transform), f"{inside} of {means.height}"]
+    value, mu, sigma, mean = (found[name].to_numpy() for name in (data.value, "mu", "sigma", "mean"))
+    return [*_scores(value, mu, sigma, transform, mean), f"{inside} of {means.height}"]
 
 
 def of_peers(root: Path, data: RealData, with_gpboost: bool) -> Iterator[list[str]]:

@@ -1,5 +1,6 @@
 """What the benchmarks of the models share: timing, a process of one's own, scores and the real data sets."""
 
+import itertools
 import multiprocessing
 import resource
 import sys
@@ -74,6 +75,11 @@ def rmse(predicted: Floats, observed: Floats) -> float:
     return float(np.sqrt(np.mean((predicted - observed) ** 2)))
 
 
+def interval_score(observed: Floats, lower: Floats, upper: Floats) -> float:
+    """Of 95% intervals: the width, plus 40 times any miss."""
+    return float(np.mean(upper - lower + 40 * np.maximum(np.maximum(lower - observed, observed - upper), 0)))
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print(f"| {' | '.join(row)} |", flush=True)

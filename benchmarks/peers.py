@@ -36,13 +36,20 @@ def predict_gpboost(model: Any, coordinates: Floats, design: Floats) -> tuple[Fl
     return found["mu"], np.sqrt(found["var"])
 
 
-def boosted_trees(features: Floats, value: Floats, site: Ints, targets: Floats) -> tuple[Floats, Floats]:
-    """Gradient-boosted trees. Their SD is their RMSE at held-out training sites."""
+def fit_trees(features: Floats, value: Floats) -> Any:
+    """Gradient-boosted trees."""
     from sklearn.ensemble import HistGradientBoostingRegressor
-    from sklearn.model_selection import GroupKFold, cross_val_predict
 
     trees = HistGradientBoostingRegressor(
         max_iter=400, learning_rate=0.05, early_stopping=False, random_state=0
     )
+    return trees.fit(features, value)
+
+
+def boosted_trees(features: Floats, value: Floats, site: Ints, targets: Floats) -> tuple[Floats, Floats]:
+    """The trees' mean and SD. That is their RMSE at held-out training sites."""
+    from sklearn.model_selection import GroupKFold, cross_val_predict
+
+    trees = fit_trees(features, value)
     error = cross_val_predict(trees, features, value, groups=site, cv=GroupKFold(5)) - value
-    return trees.fit(features, value).predict(targets), np.full(len(targets), np.sqrt(np.mean(error**2)))
+    return trees.predict(targets), np.full(len(targets), np.sqrt(np.mean(error**2)))

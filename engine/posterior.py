@@ -12,6 +12,8 @@ from engine.neighbors.monitors import Monitors
 from engine.predict.contract import Distribution, Method
 from engine.predict.joint import Predictor
 from engine.predict.mixture import MixturePredictor, Sample
+from engine.predict.offsets import Offsets, with_inputs
+from engine.predict.rescaled import RescaledPredictor
 from engine.predict.rules import PREDICTION_NEIGHBORS, AllReadings, AlongTracks, Nearest, Rule, SameTime
 from engine.solvers.exact import EXACT_LIMIT, Exact
 from engine.solvers.panel import Panel, check_panel
@@ -35,24 +37,40 @@ class Posterior:
         return Monitors(self.data.points)
 
     @cached_property
-    def _predictor(self) -> Predictor:
-        return Predictor(self.model, self.data, self.unknowns, self.rule, self.monitors)
+    def _offsets(self) -> Offsets:
+        assert self.model.covariates is not None
+        return Offsets(self.data, self.monitors, self.model.covariates.split.columns)
 
     @cached_property
-    def _mixture(self) -> MixturePredictor | None:
-        return None if self.sample is None else MixturePredictor(self._predictor, self.sample)
+    def inputs(self) -> Data:
+        """The readings with the design that the model's terms take."""
+        if self.model.covariates is None:
+            return self.data
+        return with_inputs(self.data, self.model.covariates, self._offsets.levels)
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return Predictor(self.model, self.inputs, self.unknowns, self.rule, self.monitors)
+
+    @cached_property
+    def _outermost(self) -> Predictor | MixturePredictor | RescaledPredictor:
+        if self.sample is not None:
+            return MixturePredictor(self._predictor, self.sample)
+        if self.model.covariates is not None:
+            return RescaledPredictor(self._predictor, self.model.covariates, self._offsets)
+        return self._predictor
 
     @property
     def trend(self) -> Unknowns:
         """The distribution of the coefficients alone."""
-        return self._predictor.trend
+        of_sites = sum(site_field.width for site_field in self.model.site_fields)
+        return self.unknowns.first(len(self.unknowns.mean) - of_sites)
 
     @property
     def residual(self) -> Floats:
         """The readings less the trend."""
-        return (
-            self.data.value - self.model.trend.columns(self.data.points, self.data.design) @ self.trend.mean
-        )
+        data = self.inputs
+        return data.value - self.model.trend.columns(data.points, data.design) @ self.trend.mean
 
     @property
     def site_effects(self) -> Floats:
@@ -61,7 +79,7 @@ class Posterior:
 
     def at(self, points: Floats, design: Floats, method: Method) -> Distribution:
         """The joint distribution at some rows. `design` has the columns of the readings' own."""
-        return (self._mixture or self._predictor).at(points, design, method)
+        return self._outermost.at(points, design, method)
 
     def given(self, data: Data, model: Model | None = None) -> "Posterior":
         """With its parameters and coefficients kept, and other readings in place of its own.
@@ -82,7 +100,8 @@ class Posterior:
             check_panel(model, monitors)
             unknowns = Panel.of(model.trend, data).whiten(model).given_trend(trend)
         else:
-            ordered = model.located(data).take(monitors.time_order)
+            inputs = replace(self, model=model, data=data).inputs
+            ordered = model.located(inputs).take(monitors.time_order)
             size = round(self.rule.size / PREDICTION_NEIGHBORS) if isinstance(self.rule, Nearest) else None
             solver = Exact(ordered) if size is None else Response.by_parts(model, ordered, size)
             unknowns = solver.whiten(model).gram.given_trend(trend)
@@ -95,11 +114,14 @@ class Posterior:
         return replace(self, rule=replace(rule, horizon_days=horizon_days))
 
     def between(self, first: Floats, second: Floats) -> Floats:
-        """The prior covariance about the trend, between points in the field's coordinates."""
+        """The prior covariance about the trend, between points. Those that have no traits count as alike."""
+        model = self.model
+        if first.shape[1] == self.data.points.shape[1]:
+            model = replace(model, field=replace(model.field, traits=0))
 
         def in_periods(points: Floats) -> Floats:
             return np.column_stack(
                 [points[:, :-1], self.model.periods(points[:, -1], self.monitors.times[:1])]
             )
 
-        return self.model.between(in_periods(first), in_periods(second))
+        return model.between(in_periods(first), in_periods(second))

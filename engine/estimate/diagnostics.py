@@ -12,7 +12,7 @@ _SAMPLE, _NEIGHBORS = 200, 10
 
 def explained_share(posterior: Posterior) -> float:
     """The share of a reading's variance about the trend that its nearest neighbors explain."""
-    model, data = posterior.model, posterior.model.located(posterior.data)
+    model, data = posterior.model, posterior.model.located(posterior.inputs)
     covariance, points = model.field, data.points
     whole = covariance.variance + model.observation.usual(data)
     if len(covariance.parts) != 1 or covariance.parts[0].range_km == 0:

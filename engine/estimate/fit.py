@@ -27,6 +27,8 @@ class Settings:
     neighbors: int = 25
     seed: int = 0
     screen: bool = True
+    under_log: bool = False
+    """Whether the readings are logs, so that a wide error raises the mean of a concentration."""
     known: Posterior | None = None
     """An earlier fit of the same preset, whose covariance is kept rather than estimated."""
     start: Posterior | None = None

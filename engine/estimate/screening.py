@@ -10,9 +10,8 @@ import numpy as np
 
 from engine.compute.threads import in_chunks
 from engine.data import Data, Flag
-from engine.neighbors.nearest import nearest
-from engine.neighbors.tree import build_tree
-from engine.places import Domain, distinct
+from engine.neighbors.other_sites import other_sites
+from engine.places import distinct
 from engine.stuck import stuck_runs
 from engine.types import Bools, Floats, Ints
 
@@ -69,7 +68,7 @@ def _against_neighbors(points: Floats, site: Ints, value: Floats, design: Floats
     counts = np.bincount(site)
     residual = _less_trend(value, design)
     residual -= np.where(counts >= _RECORD, _median_by(site, residual), 0)[site]
-    others = _other_sites(points, site)
+    others = other_sites(points, site, _NEIGHBORS)
     comparable = (others >= 0).sum(axis=1) >= 2
     if comparable.sum() < _LONG_RECORD:
         return Suspects.none(len(value)), 0.0
@@ -136,13 +135,3 @@ def _row_medians(values: Floats) -> Floats:
     """Each row's median, ignoring NaN."""
     ordered, count, rows = np.sort(values, axis=1), (~np.isnan(values)).sum(axis=1), np.arange(len(values))
     return (ordered[rows, np.maximum(count - 1, 0) // 2] + ordered[rows, count // 2]) / 2
-
-
-def _other_sites(points: Floats, site: Ints) -> Ints:
-    """The nearest readings of other sites, nearest first; for a panel, only those of the same time."""
-    domain, times = Domain.around(points), len(np.unique(points[:, -1]))
-    panel = len(points) >= 3 * times
-    scaled = domain.scaled(points, 2.0 * times if panel else max(len(points) / 100, 1.0))
-    found = nearest(build_tree(scaled), scaled, _NEIGHBORS + 1)
-    wrong = (found < 0) | (site[found] == site[:, None]) | (panel & (points[:, -1][found] != points[:, -1:]))
-    return np.take_along_axis(np.where(wrong, -1, found), np.argsort(wrong, axis=1, kind="stable"), axis=1)

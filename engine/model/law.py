@@ -74,10 +74,13 @@ class Law:
         found = replace(self, **_matching_plainly(transform, mean, variance))
         if self.tails == 1 and transform.least is None:
             return found
+        # With next to no variance, a law is normal whatever its family, or it lies wholly at the floor.
+        varies = variance > 1e-12 * (mean + transform.shift) ** 2
         with np.errstate(all="ignore"):
             closer = np.hypot(*self._misses(mean, variance)) < np.hypot(*found._misses(mean, variance))
+            closer &= varies
             mu, sigma = np.where(closer, self.mu, found.mu), np.where(closer, self.sigma, found.sigma)
-            rows = np.flatnonzero(np.isfinite(mu + sigma) & (sigma > 0) & (variance > 0))
+            rows = np.flatnonzero(np.isfinite(mu + sigma) & (sigma > 0) & varies)
             for _ in range(_MOST_STEPS):
                 here = replace(self, mu=mu[rows], sigma=sigma[rows])
                 by_mu, by_sigma = here._newton_step(mean[rows], variance[rows])

@@ -16,11 +16,13 @@ import numpy as np
 from engine.compute.dense import Multiplier
 from engine.data import Data
 from engine.model.covariance import Covariance
+from engine.model.covariates import Covariates
 from engine.model.curves import Seasons
 from engine.model.observation import Observation
 from engine.model.part import PartDescription
 from engine.model.site_fields import SiteField
 from engine.model.trend import Trend
+from engine.model.volatility import Volatility
 from engine.parameters import Limits, Parameter, Parameters
 from engine.places import at_time_zero, with_traits, without_traits
 from engine.types import Floats
@@ -36,6 +38,8 @@ class Term(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class Model:
+    covariates: Covariates | None = None
+    """If set, the other terms take its inputs in place of a row's design."""
     trend: Trend = Trend()  # noqa: RUF009  (it is frozen)
     site_fields: tuple[SiteField, ...] = ()
     field: Covariance = Covariance()  # noqa: RUF009
@@ -44,6 +48,9 @@ class Model:
     """(design's columns, k): takes a row's design to the traits that are further coordinates of the field."""
     period_days: float | None = None
     """Set if each reading is the mean of a period of this length, about its time."""
+    under_log: bool = False
+    """Whether its scale is a log, so that a wider error raises the mean of a concentration."""
+    volatility: Volatility | None = None
     tails: float = 1.0
     """How heavy the tails of a prediction's error are: see `engine.model.law`."""
 

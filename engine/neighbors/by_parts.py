@@ -39,6 +39,17 @@ class PartNeighbors:
         lists = [nearest_earlier(part.scaled(monitors.points, monitors.domain), m) for part in self.parts]
         return union([own, in_turn(lists)], m) if lists else own
 
+    def before(self, rows: Ints, m: int) -> Ints:
+        """For some of the readings, m of those at earlier times. They must be in the order of their times."""
+        monitors, points = self.monitors, self.monitors.points[rows]
+        limits = np.searchsorted(monitors.time_of, monitors.time_of[rows])
+        own = monitors.along_record(monitors.site_of[rows], points[:, -1], _STEPS_BACK)
+        lists = [
+            nearest(tree, part.scaled(points, monitors.domain), m, limits)
+            for tree, part in zip(self._trees, self.parts, strict=True)
+        ]
+        return union([own, in_turn(lists)], m) if lists else own
+
     def around(self, targets: Targets, m: int) -> Ints:
         """For each target, m of all readings."""
         monitors = self.monitors

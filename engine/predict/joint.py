@@ -87,6 +87,12 @@ class Predictor:
             monitors = Monitors(points, model.field.traits)
         return Observed(covariance=model.field, monitors=monitors, noise=noise, columns=columns)
 
+    def residual_of(self, columns: Floats) -> Floats:
+        """The value less the trend and the site fields, from rows of the observed or the kriged columns."""
+        return np.asarray(
+            columns[:, 0] - (columns[:, 1 : 1 + len(self.trend.mean)] * self.trend.mean).sum(axis=1)
+        )
+
     def kriging(self, method: Method) -> Kriging:
         joint = self.rule.is_joint(self.model.field, method)
         with self._lock:

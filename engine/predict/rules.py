@@ -148,10 +148,8 @@ Rule = Nearest | Informative | AlongTracks | Strongest | SameTime | AllReadings
 def simulator_for(observed: Observed) -> Simulator:
     """The way to draw the field that suits its covariance."""
     covariance, monitors = observed.covariance, observed.monitors
-    if covariance.traits:
-        # The circle and the lattice know places only by their distance on the ground.
-        return Networks(observed)
-    if covariance.has_long_memory:
+    # The circle knows places only by their distance on the ground.
+    if covariance.has_long_memory and not covariance.traits:
         return lambda targets: CircularSimulation(covariance, Circle(monitors, targets))
     if all(part.is_autoregressive for part in covariance.parts):
         return partial(LatticeSimulation, covariance, monitors)

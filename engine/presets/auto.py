@@ -1,6 +1,8 @@
-"""The preset `auto`: a shrunk trend, a site field, up to three space-time parts, and noise.
+"""The preset `auto`: a bounded and shrunk trend, a site field, up to four space-time parts, and noise.
 
-All parameters maximize one marginal likelihood, first on a sample of the readings and then on all of them.
+The covariance is first estimated on a sample of the readings. Given that, the traits and the trend's inputs
+are chosen. Then all parameters maximize one marginal likelihood on all readings. Last, the errors at held-out
+sites show where the variance is larger, and how heavy the tails are.
 """
 
 import math
@@ -10,13 +12,15 @@ from functools import partial
 import numpy as np
 
 from engine.data import Data
+from engine.estimate.adaptive.marginal import Marginal
+from engine.estimate.adaptive.shaping import GROUPS, Inputs, candidates
+from engine.estimate.adaptive.shrinking import shrink, with_only
+from engine.estimate.adaptive.simplify import drop_parts, drop_site_fields
+from engine.estimate.adaptive.traits import Traits, find_traits, trait_directions
+from engine.estimate.adaptive.volatility import Residuals, learn_volatility
 from engine.estimate.fit import Fit, Settings
 from engine.estimate.likelihood import Estimate
-from engine.estimate.marginal import Marginal
-from engine.estimate.selection.penalties import Penalty
-from engine.estimate.selection.pruning import prune
 from engine.estimate.selection.select import Selection
-from engine.estimate.simplify import drop_parts, drop_site_fields
 from engine.model.covariance import Covariance
 from engine.model.model import Model
 from engine.model.observation import Observation
@@ -27,16 +31,19 @@ from engine.neighbors.knots import at_sites
 from engine.neighbors.monitors import Monitors
 from engine.posterior import Posterior
 from engine.predict.rules import PREDICTION_NEIGHBORS, AllReadings, Nearest, Rule
-from engine.types import Ints, Progress
+from engine.solvers.exact import Exact
+from engine.solvers.response import Response
+from engine.solvers.solver import Gram
+from engine.types import Progress, Tick
 
 _SAMPLE, _SAMPLE_SHARE = 12_000, 0.1
 _VAGUE = 1e4
-_STATIC, _VARYING = 0, 1
 _ROLES = {
     "wide": "wide part, which a whole region shares",
     "middle": "middle part, which nearby places share",
     "site_alone": "part for each site alone",
     "lasting": "slowly changing local part",
+    "alike": "part that sites with like traits share",
 }
 
 
@@ -46,11 +53,16 @@ def has_repeats(monitors: Monitors) -> bool:
     return bool(counts[counts > 1].sum() >= len(monitors.points) / 2 and len(counts) > 2)
 
 
-def starting_terms(data: Data, marginal: Marginal, settings: Settings) -> Model:
+def inputs_for(data: Data, marginal: Marginal, settings: Settings, *, plain: bool) -> Inputs:
+    repeats = has_repeats(marginal.monitors)
+    return candidates(data, marginal.monitors, unpenalized=settings.unpenalized, repeats=repeats, plain=plain)
+
+
+def starting_terms(inputs: Inputs, marginal: Marginal, settings: Settings) -> Model:
     """Its parts start far apart from each other, since the likelihood has several optima."""
     monitors, domain, scale = marginal.monitors, marginal.domain, marginal.scale
     gaps = np.diff(monitors.times)
-    step = max(float(np.median(gaps)), 10 * domain.days / len(data)) if len(gaps) else 1.0
+    step = max(float(np.median(gaps)), 10 * domain.days / len(marginal.data)) if len(gaps) else 1.0
     separable = replace(settings.part, form="separable", interaction=0.0)
 
     def shared(name: str, share: float, km: float, days: float, kind: Part = separable) -> Part:
@@ -75,117 +87,175 @@ def starting_terms(data: Data, marginal: Marginal, settings: Settings) -> Model:
         site_fields.append(at_sites(SiteField(covariance=lasting, knots=monitors.places), monitors.places))
     elif domain.days > 0:
         parts.append(shared("lasting", 0.1, km=0.03, days=domain.days))
-    # Covariates that barely change in time have only as many values as there are sites, and must compete
-    # with the site field. So they have a ridge of their own.
-    groups = np.where(data.barely_changing(monitors.site_of), _STATIC, _VARYING)
-    variance = 0.3 * scale / (1 + data.width)
-    ridge = Ridge(
-        variances={"static": variance, "varying": variance},
-        group_of=np.where(settings.unpenalized, VAGUE, groups),
-        vague_variance=_VAGUE * scale,
-    )
+    variance = 0.3 * scale / (1 + len(inputs.group_of))
+    ridge = Ridge(dict.fromkeys(GROUPS, variance), inputs.group_of, vague_variance=_VAGUE * scale)
     return Model(
         trend=Trend(ridge=ridge),
         site_fields=tuple(site_fields),
         field=Covariance.of(*parts),
         observation=Observation.of(0.05 * scale),
+        under_log=settings.under_log,
     )
 
 
 def _known(cold: Model, earlier: Model) -> Model:
-    """An earlier fit's covariance, on these readings' sites and covariates."""
+    """An earlier fit's covariance, on these readings' sites and covariates. Its traits are yet to be found.
+    """
     pairs = zip(cold.site_fields, earlier.site_fields, strict=False)
     site_fields = tuple(replace(new, covariance=old.covariance) for new, old in pairs)
-    return replace(cold, site_fields=site_fields, field=earlier.field, observation=earlier.observation)
+    field = Covariance(earlier.field.parts)
+    return replace(cold, site_fields=site_fields, field=field, observation=earlier.observation)
 
 
 def _warmed(cold: Model, earlier: Model) -> Model:
     """A part that the earlier fit dropped keeps its cold start, and so gets another chance."""
-    return cold.with_values(replace(earlier, trend=Trend()).values)
+    field = Covariance((*cold.field.parts, *(part for part in earlier.field.parts if part.km_per_trait)))
+    return replace(cold, field=field).with_values(replace(earlier, trend=Trend()).values)
 
 
 def fit_auto(data: Data, settings: Settings, progress: Progress, *, exact: bool = False) -> Fit:
-    marginal, n = Marginal(data, neighbors=settings.neighbors, exact=exact), len(data)
-    model = starting_terms(data, marginal, settings)
+    marginal = Marginal(data, neighbors=settings.neighbors, exact=exact)
+    model, inputs, notes = _chosen_terms(data, marginal, settings, progress)
+    selects, known = settings.penalty not in (None, "ridge"), settings.known is not None
+    solver = marginal.solver(model, inputs, whole=selects)
+    refit = partial(
+        marginal.estimate,
+        solver,
+        tolerance=_tolerance(model, len(data), least=0.05),
+        tick=partial(progress, 0.4, "Estimating the covariance"),
+        ridge_only=known,
+    )
+    found = refit(model)
+    for _ in range(math.ceil(0.1 * len(marginal.monitors.places)) if settings.screen else 0):
+        if not marginal.discount_off_level(found, solver):
+            break
+        found = refit(found.model)
+    if not known:
+        choosing = partial(refit, tick=partial(progress, 0.8, "Choosing the parts"))
+        found, on_parts = drop_parts(found, choosing, marginal, _ROLES)
+        found, on_sites = drop_site_fields(found, marginal.domain)
+        notes = on_parts + on_sites + notes
+    selection = None
+    if selects:
+        progress(0.85, "Choosing covariates")
+        assert isinstance(solver, Response | Exact)
+        selection = marginal.sparse_trend(solver, found, settings.selector)
+    progress(0.9, "Learning where the errors are larger")
+    learned = learn_volatility(Residuals.of(found.gram, inputs, marginal), under_log=settings.under_log)
+    model = replace(found.model, volatility=learned.volatility, tails=learned.tails)
+    found = replace(found, model=model, gram=replace(found.gram, model=model))
+    rule = AllReadings() if exact else Nearest(round(PREDICTION_NEIGHBORS * settings.neighbors))
+    return replace(_concluded(inputs, marginal, found, rule, selection), notes=(*notes, learned.note))
+
+
+def _chosen_terms(
+    data: Data, marginal: Marginal, settings: Settings, progress: Progress
+) -> tuple[Model, Inputs, list[str]]:
+    """The model with its traits and with only the inputs that stay, near its estimate; and notes."""
+    inputs = inputs_for(data, marginal, settings, plain=settings.penalty is not None)
+    model, known = starting_terms(inputs, marginal, settings), settings.known is not None
+    tick = partial(progress, 0.05, "Estimating the covariance on a sample")
     if settings.known:
         model = _known(model, settings.known.model)
     elif settings.start:
         model = _warmed(model, settings.start.model)
     else:
-        sample = marginal.solver(model, marginal.sample(max(_SAMPLE, int(_SAMPLE_SHARE * n))))
-        tick = partial(progress, 0.05, "Estimating the covariance on a sample")
-        model = marginal.estimate(sample, model, tolerance=1.0, tick=tick).model
-        del sample
-    solver = marginal.solver(model)
-    refit = partial(
-        marginal.estimate,
-        solver,
-        tolerance=max(0.05, 2e-5 * n),
-        tick=partial(progress, 0.4, "Estimating the covariance"),
-        ridge_only=settings.known is not None,
+        model = _on_sample(model, inputs, marginal, tick)
+    if len(inputs.group_of) == 1:
+        return model, inputs, []
+    progress(0.25, "Choosing covariates")
+    found = marginal.estimate_prior(marginal.solver(model, inputs).whiten(model).gram, ridge_only=known)
+    had_alike = any(part.km_per_trait for part in model.field.parts)
+    traits = None
+    # Draws under Gneiting's form know places only by their distance on the ground.
+    if model.site_fields and not model.field.has_long_memory and (had_alike or not known):
+        traits = _traits(found.gram, inputs, marginal)
+    if traits:
+        with_traits = replace(found.model, traits=traits.matrix)
+        found = replace(found, model=with_traits, gram=replace(found.gram, model=with_traits))
+    model = found.model
+    if settings.penalty is None:
+        model, inputs = shrink(marginal, found, inputs, ridge_only=known)
+    if traits is None:
+        return model if known else _without_alike(model), inputs, []
+    parts = model.field.parts
+    if not had_alike:
+        parts = (*parts, replace(traits.part, name="alike", range_days=2 * parts[0].range_days))
+    model = replace(model, field=Covariance(parts, traits=traits.matrix.shape[1]))
+    if not had_alike:
+        model = _on_sample(model, inputs, marginal, partial(progress, 0.3, "Estimating the covariance"))
+    note = (
+        "Sites with like traits move alike: allowing for that cut the squared error within a site that is "
+        f"left out by {traits.gain:.0%}."
     )
-    found, notes = refit(model), list[str]()
-    for _ in range(math.ceil(0.1 * len(marginal.monitors.places)) if settings.screen else 0):
-        if not marginal.discount_off_level(found, solver):
-            break
-        found = refit(found.model)
-    if settings.known is None:
-        choosing = partial(refit, tick=partial(progress, 0.8, "Choosing the parts"))
-        found, on_parts = drop_parts(found, choosing, marginal, _ROLES)
-        found, on_sites = drop_site_fields(found, marginal.domain)
-        notes = on_parts + on_sites
-    progress(0.95, "Choosing covariates")
-    selection = None
-    if settings.penalty not in (None, "ridge"):
-        selection = marginal.sparse_trend(solver, found, settings.selector)
-    rule = AllReadings() if exact else Nearest(round(PREDICTION_NEIGHBORS * settings.neighbors))
-    fit = _concluded(data, marginal, found, rule, selection, prunes=settings.penalty is None)
-    return replace(
-        fit, notes=(*notes, *_on_covariates(found.model, fit.kept, settings.penalty, marginal.monitors))
+    return model, inputs, [note]
+
+
+def _on_sample(model: Model, inputs: Inputs, marginal: Marginal, tick: Tick) -> Model:
+    """Its parameters estimated on a sample of the readings, with only the inputs that matter most there."""
+    ridge, main = model.trend.ridge, np.flatnonzero(~inputs.are("varying_curved", "local"))
+    assert ridge is not None
+    start = replace(
+        model,
+        trend=Trend(ridge=replace(ridge, group_of=ridge.group_of[main])),
+        traits=None if model.traits is None else model.traits[main],
     )
+    rows = marginal.sample(max(_SAMPLE, int(_SAMPLE_SHARE * len(marginal.data))))
+    solver = marginal.solver(start, inputs.only(main), rows)
+    tolerance = _tolerance(model, 2 * len(rows), least=1.0)
+    return model.with_values(marginal.estimate(solver, start, tolerance=tolerance, tick=tick).model.values)
+
+
+def _tolerance(model: Model, readings: int, *, least: float) -> float:
+    """Of the deviance. With traits the parts trade places along flat valleys, which changes no prediction."""
+    return max(least, (2e-5 if model.traits is None else 4e-4) * readings)
+
+
+def _traits(gram: Gram, inputs: Inputs, marginal: Marginal) -> Traits | None:
+    return find_traits(
+        marginal.monitors,
+        residual=marginal.residual(gram, inputs),
+        sound=inputs.readings.extra == 0,
+        at_sites=inputs.at_sites,
+        directions=trait_directions(inputs, gram.unknowns.mean),
+    )
+
+
+def _without_alike(model: Model) -> Model:
+    parts = tuple(part for part in model.field.parts if not part.km_per_trait)
+    return replace(model, traits=None, field=Covariance(parts))
 
 
 def _concluded(
-    data: Data, marginal: Marginal, found: Estimate, rule: Rule, selection: Selection | None, *, prunes: bool
+    inputs: Inputs, marginal: Marginal, found: Estimate, rule: Rule, selection: Selection | None
 ) -> Fit:
-    """The posterior with only the covariates that stay."""
-    ridge, p = found.model.trend.ridge, data.width
-    assert ridge is not None
-    kept = np.arange(p) if selection is None else selection.kept
-    if prunes:
-        trend = found.gram.unknowns.first(p)
-        kept = prune(
-            trend.mean, trend.covariance, ridge.of_coefficients, ridge.group_of == VAGUE, marginal.scale
-        )
-    groups = ridge.group_of[kept] if selection is None else np.full(len(kept), VAGUE)
-    model = replace(found.model, trend=Trend(ridge=replace(ridge, group_of=groups)))
-    gram = found.gram.only(model, np.r_[kept, p : len(found.gram.matrix) - 1])
-    trend = gram.unknowns.first(len(kept))
+    """The posterior, with only the covariates that it uses."""
+    model, gram = found.model, found.gram
+    if model.traits is not None and not any(part.km_per_trait for part in model.field.parts):
+        model = _without_alike(model)
+    trend = gram.unknowns.first(len(inputs.group_of))
     if selection is not None:
-        trend = replace(trend, mean=selection.coefficients[kept])
+        assert model.trend.ridge is not None
+        kept = selection.kept
+        if model.traits is not None:
+            kept = np.union1d(kept, np.flatnonzero(model.traits.any(axis=1)))
+        unshrunk = Trend(ridge=replace(model.trend.ridge, group_of=np.full(len(inputs.group_of), VAGUE)))
+        gram = with_only(replace(gram, model=replace(model, trend=unshrunk)), kept)
+        model, inputs = gram.model, inputs.only(kept)
+        trend = replace(gram.unknowns.first(len(kept)), mean=selection.coefficients[kept])
     unknowns = gram.given_trend(trend)
     unknowns.mean[0] += marginal.center
+    columns = inputs.covariates.columns
     return Fit(
         posterior=Posterior(
-            model=model, data=marginal.in_canonical_order(data.keep(kept)), unknowns=unknowns, rule=rule
+            model=replace(model, covariates=inputs.covariates.on_own_columns()),
+            data=marginal.in_canonical_order(inputs.readings.keep(columns)),
+            unknowns=unknowns,
+            rule=rule,
         ),
-        kept=kept,
+        kept=columns,
         log_likelihood=-gram.deviance_at(trend.mean) / 2,
         converged=found.converged,
         strength=None if selection is None else selection.strength,
         at_bounds=marginal.at_bounds(model),
     )
-
-
-def _on_covariates(model: Model, kept: Ints, penalty: Penalty | None, monitors: Monitors) -> list[str]:
-    assert model.trend.ridge is not None
-    groups = model.trend.ridge.group_of
-    if len(groups) == 1:
-        return []
-    used = penalty or "ridge"
-    note = f"Kept {len(kept) - 1} of {len(groups) - 1} covariate terms, under the penalty '{used}'."
-    if len(kept) < len(groups):
-        note += " The others added nothing."
-    if (static := int((groups[kept] == _STATIC).sum())) and has_repeats(monitors):
-        note += f" Only differences between sites inform the {static} that barely change in time."
-    return [note]

@@ -3,12 +3,12 @@
 import numpy as np
 
 from engine.data import Data
+from engine.estimate.adaptive.marginal import Marginal
 from engine.estimate.fit import Settings
-from engine.estimate.marginal import Marginal
 from engine.estimate.screening import screen
 from engine.model.transform import Transform, TransformName
 from engine.places import distinct
-from engine.presets.auto import starting_terms
+from engine.presets.auto import inputs_for, starting_terms
 from engine.types import Floats
 
 _SAMPLE = 6000
@@ -37,8 +37,9 @@ def choose_transform(
         # Divided by the slope's geometric mean, all three are in the readings' unit, as are the priors.
         data = Data.merged(points, transform.forward(values) / np.exp(jacobian.mean()), design)
         marginal = Marginal(data, neighbors=settings.neighbors)
-        start, rows = starting_terms(data, marginal, settings), marginal.sample(_SAMPLE)
-        found = marginal.estimate(marginal.solver(start, rows), start, tolerance=0.5)
+        inputs = inputs_for(data, marginal, settings, plain=True)
+        start, rows = starting_terms(inputs, marginal, settings), marginal.sample(_SAMPLE)
+        found = marginal.estimate(marginal.solver(start, inputs, rows), start, tolerance=0.5)
         by_reading = np.bincount(distinct(points)[1], jacobian - jacobian.mean())
         deviances[name] = found.objective - 2 * by_reading[marginal.data.position[rows]].sum()
     best, second, _ = sorted(_NAMES, key=deviances.__getitem__)

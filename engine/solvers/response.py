@@ -106,7 +106,11 @@ class Response:
         return _Whitened(data=data, gram=gram, conditionals=conditionals, white=white, sites=sites)
 
     def gradient(self, whitened: _Whitened) -> Score:
-        data, model, moments = whitened.data, whitened.gram.model, whitened.gram.integrated.moments
+        return self.gradient_given(whitened, whitened.gram.integrated.moments)
+
+    def gradient_given(self, whitened: _Whitened, moments: Floats) -> Score:
+        """With `Unknowns.moments` from elsewhere."""
+        data, model = whitened.data, whitened.gram.model
         width = 1 + data.width
         if len(moments) == 1:
             by_column = data.value[self._members] * (2 * whitened.white)

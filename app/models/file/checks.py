@@ -8,10 +8,12 @@ from app.models.file.arrays import require
 from app.models.fit.candidates import MOST_LEVELS
 from engine.data import Data
 from engine.estimate.mcmc.priors import IN_MODEL
+from engine.model.covariates import LOCAL, MOST_KNOTS, WITHIN, Covariates
 from engine.model.curves import Harmonics
 from engine.model.model import Model
 from engine.model.site_fields import SiteField
 from engine.model.trend import VAGUE, Trend
+from engine.model.volatility import SIGNS, Volatility
 from engine.neighbors.knots import MOST_ANCHORS
 from engine.neighbors.monitors import Monitors
 from engine.posterior import Posterior
@@ -50,6 +52,13 @@ def check_posterior(posterior: Posterior, *, dimensions: int, width: int) -> Non
         model.field.traits <= _MOST_TRAITS and (model.traits is None) == (model.field.traits == 0),
         "its traits do not fit",
     )
+    if model.covariates is not None:
+        _check_covariates(model.covariates, width)
+        require(model.trend.products is None and model.trend.components is None, "its trend does not fit")
+        require(not model.trend.plane and posterior.sample is None, "its trend does not fit")
+        width = len(model.covariates)
+    if model.volatility is not None:
+        _check_volatility(model.volatility, model)
     if model.traits is not None:
         _shaped(model.traits, "traits", width, model.field.traits, limit=1e6)
     require(model.period_days is None or 1e-3 <= model.period_days <= 3660, "its period is out of range")
@@ -124,6 +133,37 @@ def _check_values(model: Model) -> None:
     for parameter in model.parameters:
         low, high = _RANGES[parameter.quantity]
         require(low <= parameter.value <= high, f"'{parameter.name}' is out of range")
+
+
+def _check_covariates(covariates: Covariates, width: int) -> None:
+    count, split = covariates.column_of.size, covariates.split
+    require(1 <= count <= 4 * width, "its covariates do not fit")
+    _indices(covariates.column_of, "covariates", count, below=width)
+    _indices(covariates.piece_of, "pieces", count, below=LOCAL + 1)
+    _indices(split.columns, "split", split.columns.size, below=width)
+    _shaped(split.shares, "shares", 2, split.columns.size, limit=2)
+    is_split = np.isin(covariates.column_of, split.columns)
+    require(np.all(is_split | (covariates.piece_of == WITHIN)), "a piece is of no split covariate")
+    _shaped(covariates.knots, "knots", count, MOST_KNOTS, limit=1e12)
+    _shaped(covariates.heights, "heights", count, MOST_KNOTS, limit=1e12)
+    rises = np.diff(covariates.knots) > 0
+    require(
+        np.all(np.diff(covariates.knots) >= 0) and np.all(rises[:, :-1] >= rises[:, 1:]),
+        "its knots do not rise",
+    )
+
+
+def _check_volatility(volatility: Volatility, model: Model) -> None:
+    require(model.covariates is not None and bool(model.field.parts), "its volatility does not fit")
+    require(not model.field.never_changes, "its volatility does not fit")
+    _shaped(volatility.passing, "volatility", len(SIGNS), limit=10)
+    require(
+        abs(volatility.lasting) < 10
+        and abs(volatility.center) < 1e120
+        and 1e-150 < volatility.scale < 1e120
+        and 1e-300 < volatility.spread < 1e240,
+        "its volatility is out of range",
+    )
 
 
 def _check_trend(trend: Trend, dimensions: int, width: int) -> int:

@@ -8,7 +8,7 @@ import polars as pl
 from app.models.encoding import Encoding
 from app.models.extent import points_of
 from app.models.fit.candidates import Candidates
-from app.models.fit.effects import covariance_of, effects_of, intercept_of, variance_shares
+from app.models.fit.effects import covariance_of, effects_of, intercept_of, variance_shares, without_shift
 from app.models.presets import preset_of
 from app.models.presets.contract import Preset
 from app.models.spec import ModelSpec
@@ -70,6 +70,7 @@ def summarize(fitted: Fitted, kept: Encoding, needs: list[str]) -> ModelSummary:
         notes.append("Standard errors ignore that the covariates were selected.")
     dates = [moment(core["time"][at]).date() for at in (0, -1)] if fitted.layout.has_time else [None, None]
     wild = core.filter(fitted.suspects.wild)
+    offset, slope = without_shift(posterior, transform)
     summary = ModelSummary(
         preset=fitted.spec.preset,
         transform=transform.name,
@@ -81,7 +82,7 @@ def summarize(fitted: Fitted, kept: Encoding, needs: list[str]) -> ModelSummary:
         n_sites=core.select("x", "y").n_unique(),
         start=dates[0],
         end=dates[1],
-        intercept=intercept_of(posterior, kept),
+        intercept=offset + slope * intercept_of(posterior, kept),
         coefficients={one.name: one.coefficient for one in effects},
         effects=effects,
         needs=needs,

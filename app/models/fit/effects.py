@@ -13,12 +13,42 @@ from engine.posterior import Posterior
 from engine.types import Floats
 
 
+def _to_effects(posterior: Posterior, curve: int) -> Floats:
+    """(design's columns, coefficients): takes the coefficients to each column's effect on one curve.
+
+    Where a covariate is bent or split, that is the straight line closest to its effect, over the readings.
+    """
+    covariates = posterior.model.covariates
+    if covariates is None:
+        return posterior.model.trend.to_effects(posterior.data.width, curve)
+    design, inputs = posterior.data.design, posterior.inputs.design
+    design_means, input_means = design.mean(axis=0), inputs.mean(axis=0)
+    column_of, own = covariates.column_of, np.arange(len(covariates))
+    products = (design.T @ inputs)[column_of, own] / len(design) - design_means[column_of] * input_means
+    variances = (np.einsum("ij,ij->j", design, design) / len(design) - design_means**2)[column_of]
+    matrix = np.zeros((design.shape[1], len(covariates)))
+    matrix[column_of, own] = np.divide(products, variances, out=covariates.chords, where=variances > 1e-9)
+    matrix[0] = input_means - design_means[1:] @ matrix[1:]
+    return matrix
+
+
+def without_shift(posterior: Posterior, transform: Transform) -> tuple[float, float]:
+    """The offset and the slope that take the model's scale to the plain log, at the median reading."""
+    if not transform.shift:
+        return 0.0, 1.0
+    middle = float(np.median(posterior.data.value))
+    typical = float(transform.back(np.array(middle)))
+    slope = 1 + transform.shift / typical
+    return math.log(typical) - slope * middle, slope
+
+
 def effects_of(posterior: Posterior, encoding: Encoding, transform: Transform) -> list[Effect]:
     """Under seasonal curves, a covariate has an effect on each. Under harmonics it has its daily average."""
     trend, data, coefficients = posterior.model.trend, posterior.data, posterior.trend
     spreads = [1.0, *trend.curves.spread] if isinstance(trend.curves, Seasons) else [1.0]
     curves = trend.curves_at(data.points[:, -1])
-    to_effects = [trend.to_effects(data.width, curve) for curve in range(len(spreads))]
+    _, slope = without_shift(posterior, transform)
+    to_effects = [slope * _to_effects(posterior, curve) for curve in range(len(spreads))]
     used = [np.flatnonzero(matrix.any(axis=1)) for matrix in to_effects]
     columns = (
         [data.design[:, own] * curves[:, curve, None] for curve, own in enumerate(used)]
@@ -53,7 +83,7 @@ def effects_of(posterior: Posterior, encoding: Encoding, transform: Transform) -
 def intercept_of(posterior: Posterior, encoding: Encoding, curve: int = 0) -> float:
     """A curve's coefficient where every covariate is zero."""
     at_zero = np.array([1.0, *(-term.center / term.scale for term in encoding.terms)])
-    return float(at_zero @ posterior.model.trend.to_effects(len(at_zero), curve) @ posterior.trend.mean)
+    return float(at_zero @ _to_effects(posterior, curve) @ posterior.trend.mean)
 
 
 def _inflation_factors(columns: Floats) -> Floats:
@@ -83,7 +113,7 @@ def covariance_of(posterior: Posterior) -> CovarianceSummary:
 
 def variance_shares(posterior: Posterior) -> dict[str, float]:
     """Of the trend, each part, any daily cycle, and the noise."""
-    model, data, coefficients = posterior.model, posterior.data, posterior.trend.mean
+    model, data, coefficients = posterior.model, posterior.inputs, posterior.trend.mean
     columns = model.trend.columns(data.points, data.design)
     in_cycle = (model.trend.products_for(data.width).curve_of > 0) & isinstance(model.trend.curves, Harmonics)
     variances = {"trend": float(np.var(columns @ (coefficients * ~in_cycle)))}

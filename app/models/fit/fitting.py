@@ -20,6 +20,7 @@ from app.models.spec import ModelSpec
 from app.tables.options import Layout
 from app.tables.rows import Observations
 from engine.data import Data, canonical_order
+from engine.estimate.adaptive.shift import choose_shift
 from engine.estimate.fit import Settings
 from engine.estimate.screening import Suspects, screen
 from engine.model.transform import Transform
@@ -111,6 +112,7 @@ def fit_model(
         value = transform.forward(value)
         if np.ptp(value) == 0:
             raise InputError(f"Under the transform '{transform.name}' all readings are equal. Use 'none'.")
+        settings = replace(settings, under_log=transform.name == "log")
         progress(0.1, "Preparing the readings")
         suspects = suspects_among(points, value, design, spec)
         data = Data.merged(points, value, design, extra=suspects.extra, flags=suspects.flags)
@@ -198,8 +200,20 @@ def _check_readings(core: pl.DataFrame, spec: ModelSpec) -> None:
 def _transform(
     points: Floats, value: Floats, design: Floats, spec: ModelSpec, settings: Settings, progress: Progress
 ) -> tuple[Transform, list[str]]:
-    if spec.transform != "auto":
-        return Transform.for_values(spec.transform, value, spec.shift or 0.0), []
-    progress(0.05, "Choosing the transform")
-    transform, note = choose_transform(points, value, design, settings)
-    return transform, [note]
+    if spec.transform == "auto":
+        progress(0.05, "Choosing the transform")
+        transform, note = choose_transform(points, value, design, settings)
+        notes = [note]
+    else:
+        transform, notes = Transform.for_values(spec.transform, value, spec.shift or 0.0), []
+    if transform.name == "log" and spec.shift is None and preset_of(spec).estimates_shift:
+        shift, gain = choose_shift(points, value, design)
+        transform = replace(transform, shift=shift)
+        if shift:
+            notes.append(
+                f"Chose the scale log(value + {shift:.3g}): beside the plain log, it raised the log score of "
+                f"a reading given its neighbors by {gain:.3f}."
+            )
+        else:
+            notes.append("Chose the plain log: a shift did not help to predict a reading from its neighbors.")
+    return transform, notes

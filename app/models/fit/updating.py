@@ -93,7 +93,10 @@ def _refitted(
     recipe: Recipe | None,
     checkpoint: Checkpoint | None,
 ) -> FittedModel:
-    spec = model.spec.model_copy(update={"transform": model.transform.name})
+    spec = model.spec
+    # Only a chosen 'none' stops at zero, and a spec that named it would lose that floor.
+    if model.transform.name != "none" or model.transform.floor is None:
+        spec = spec.model_copy(update={"transform": model.transform.name})
     if not recipe and spec.layers:
         recipe = model.recipe
         known = {*observations.layout.covariates, *recipe.names, *spec.calendar}
@@ -185,7 +188,11 @@ def _summary(
         fit=fit,
     )
     summary = summarize(fitted, encoding, old.needs)
-    return summary.model_copy(update={"n_candidates": old.n_candidates, "notes": old.notes})
+    kept = ["n_candidates", "notes"]
+    if posterior.model.covariates is not None or model.transform.shift:
+        # These are then slopes on average over the readings, and those of the fit stand.
+        kept += ["intercept", "coefficients", "effects"]
+    return summary.model_copy(update={key: getattr(old, key) for key in kept})
 
 
 def _recorded(summary: ModelSummary, before: ModelSummary, record: dict[str, Any]) -> ModelSummary:

@@ -3,8 +3,9 @@
 import importlib
 from typing import Any, get_args
 
+from app.models.presets.auto import EXACT_AUTO
 from app.models.presets.contract import Preset
-from app.models.presets.standard import EXACT_AUTO, STANDARD
+from app.models.presets.standard import STANDARD
 from app.models.spec import ModelSpec, PresetName
 from engine.posterior import Posterior
 

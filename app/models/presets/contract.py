@@ -72,6 +72,8 @@ class Preset:
     """Whether the summary's parts are the whole model, so that a report can spell it out and plot it."""
     screens: bool = False
     """Whether it gives less weight to wild readings and broken monitors."""
+    estimates_shift: bool = False
+    """Whether it estimates the shift of a log, unless the spec gives one."""
     by_horizon: bool = False
     """Whether it can be validated by the scheme `horizon`."""
 

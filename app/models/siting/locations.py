@@ -53,8 +53,15 @@ class Locator:
 
     def __init__(self, model: FittedModel, reading: ReadOptions | None, limits: TableLimits | None) -> None:
         self.model, self.reading, self.limits = model, reading, limits
-        self.has_traits = model.posterior.model.traits is not None
+        terms = model.posterior.model
+        # Traits that a fit chose for itself are left out, as a user's tables of places need not have them.
+        self.has_traits = terms.traits is not None and terms.covariates is None
         self.warnings: list[str] = []
+        if terms.traits is not None and not self.has_traits:
+            self.warnings.append(
+                "The model has traits, and the design takes all places to be alike in them. At places unlike "
+                "the monitors, errors will be larger."
+            )
 
     def _places(self, core: pl.DataFrame, design: Floats | None = None) -> Places:
         points = points_of(core.with_columns(time=0.0), self.model.layout)

@@ -105,7 +105,8 @@ class LatticeSimulation:
                     state[self.sites :] += fresh * streams.own.standard_normal((self.new, count))
                 grid[:, k] = state
             grid *= scale
-            if part.range_km > 0:
+            # With traits, several of the places may be one place on the ground.
+            if part.range_km > 0 or self.monitors.domain.traits:
                 flat = grid.reshape(len(state), -1)
                 propagate(networks[0], flat[: self.sites])
                 if self.new and some.min() <= last_target and some.max() >= first_target:

@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 from engine.data import Data
+from engine.estimate.adaptive.marginal import Marginal
+from engine.estimate.adaptive.shaping import GROUPS
 from engine.estimate.fit import Settings
-from engine.estimate.marginal import Marginal
 from engine.model.covariance import Covariance
 from engine.model.trend import VAGUE
 from engine.neighbors import knots
-from engine.presets.auto import fit_auto, starting_terms
+from engine.presets.auto import fit_auto, inputs_for, starting_terms
 from engine.presets.exact import fit_exact_auto
 from engine.types import silent
 from tests.engine import specification as spec
@@ -31,7 +32,9 @@ def rows(seed, sites=8, days=7):
 def started(neighbors):
     data = Data.merged(*rows(0))
     marginal = Marginal(data, neighbors=neighbors)
-    return marginal, starting_terms(data, marginal, Settings(unpenalized=np.array([True, False, False])))
+    settings = Settings(unpenalized=np.array([True, False, False]))
+    inputs = inputs_for(data, marginal, settings, plain=True)
+    return marginal, inputs, starting_terms(inputs, marginal, settings)
 
 
 def whole_of(model):
@@ -41,25 +44,28 @@ def whole_of(model):
 
 def test_full_conditioning_gives_the_marginal_likelihood_of_all_rows():
     points, value, design = rows(0)
-    marginal, start = started(100)
+    marginal, inputs, start = started(100)
+    design = design[:, inputs.covariates.column_of]
     ridge = start.trend.ridge
     matrix = (
         spec.covariance_matrix(whole_of(start), points, points) + design * ridge.of_coefficients @ design.T
     )
     matrix += start.observation.nugget * np.eye(len(points))
-    assert list(ridge.variances) == ["static", "varying"]
-    assert ridge.group_of.tolist() == [VAGUE, 0, 1]
+    assert ridge.group_of.tolist() == [VAGUE, GROUPS.index("varying"), GROUPS.index("static")]
     expected = spec.deviance(matrix, value - marginal.center)
-    assert marginal.solver(start).whiten(start).gram.deviance == pytest.approx(expected, abs=1e-6)
+    for whole in (True, False):
+        solver = marginal.solver(start, inputs, whole=whole)
+        assert solver.data.width == 2 + whole
+        assert solver.whiten(start).gram.deviance == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("sited", [True, False])
 def test_gradient_with_the_preferences(sited):
-    marginal, start = started(6)
+    marginal, inputs, start = started(6)
     start = start if sited else replace(start, site_fields=())
     # Far enough out for the preferences that act only above a limit.
-    start = start.with_values({"wide.range_km": 5000.0})
-    solver, preferences = marginal.solver(start), marginal.preferences(start)
+    start = start.with_values({"wide.range_km": 5000.0, "wide.variance": 3 * marginal.scale})
+    solver, preferences = marginal.solver(start, inputs), marginal.preferences(start)
     whitened = solver.whiten(start)
     unknowns = whitened.gram.unknowns
     score = solver.gradient(whitened) + whitened.gram.prior.score(unknowns.mean, unknowns.covariance)

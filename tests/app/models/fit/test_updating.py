@@ -34,7 +34,8 @@ def targets(panel):
 def test_an_update_is_dense_kriging_of_all_the_rows_with_the_same_parameters(
     preset, fit_mobile, panel, parts, targets, by_formula
 ):
-    old = fit_mobile(parts[0], preset, neighbors=150, screen=False)
+    plain = {"penalty": "ridge", "shift": 0} if preset == "auto" else {}
+    old = fit_mobile(parts[0], preset, neighbors=150, screen=False, **plain)
     new = old.update(parts[1], warn=quietly)
     summary = old.summary
     assert (new.summary.covariance, new.coefficients) == (summary.covariance, old.coefficients)

@@ -1,26 +1,46 @@
 """Estimation by marginal likelihood: the coefficients and the site fields are integrated out."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from engine.compute.dense import cholesky
 from engine.data import Data, Flag
+from engine.estimate.adaptive.shaping import BETWEEN_SITES, Inputs
 from engine.estimate.likelihood import Estimate, Preference, estimate, no_tick, usual_limits
 from engine.estimate.screening import robust_sd
 from engine.estimate.selection.select import Selection, Selector, WhiteRows, select
 from engine.model.model import Model
 from engine.neighbors.monitors import Monitors
-from engine.parameters import Limits
+from engine.parameters import Limits, Score
+from engine.places import with_traits
+from engine.solvers.by_site import BySite
 from engine.solvers.exact import Exact
 from engine.solvers.response import Response
-from engine.solvers.solver import Solver
-from engine.types import Ints, Tick
+from engine.solvers.site_gram import SiteColumns
+from engine.solvers.solver import Gram, Solver
+from engine.types import Floats, Ints, Tick
 
 _BLOCKS = 6
 _FAR_KM = 20
 _TYPICAL_RANGE, _LOG_SD = 0.1, 1.5
+_TYPICAL_SHARE = 0.15
+"""Of the variance among the sites, that a group of covariates explains."""
 _OFF_LEVEL_SDS = 6.0
+
+
+@dataclass(frozen=True)
+class _Settled:
+    """A solver for a field and a noise that are known, so that the readings are whitened already."""
+
+    data: Data
+    gram: Gram
+
+    def whiten(self, model: Model, data: Data | None = None) -> "_Settled":
+        return replace(self, gram=replace(self.gram, model=model))
+
+    def gradient(self, whitened: "_Settled") -> Score:
+        return Score.none()
 
 
 class Marginal:
@@ -34,6 +54,9 @@ class Marginal:
         self.scale = float(sound.var()) or float(data.value.var()) or 1.0
         self.data = replace(data, value=data.value - self.center).take(self.monitors.time_order)
         self.site_of = self.monitors.site_of[self.monitors.time_order]
+        site_means = np.bincount(self.site_of, self.data.value) / np.bincount(self.site_of)
+        self.site_scale = max(robust_sd(site_means - np.median(site_means)) ** 2, 1e-3 * self.scale)
+        """The variance among the sites' means."""
 
     def sample(self, size: int) -> Ints:
         """About so many readings: whole runs of time, spread over the record; or with one time, a patch."""
@@ -45,12 +68,38 @@ class Marginal:
         starts = np.linspace(0, n - size // _BLOCKS, _BLOCKS).astype(int)
         return (starts[:, None] + np.arange(size // _BLOCKS)).ravel()
 
-    def solver(self, model: Model, rows: Ints | None = None) -> Response | Exact:
-        """For all readings or for some, with neighbors chosen for this model's parameters."""
-        data = model.located(
-            self.data if rows is None or len(rows) == len(self.data) else self.data.take(rows)
-        )
-        return Exact(data) if self.exact else Response.by_parts(model, data, self.neighbors)
+    def solver(
+        self, model: Model, inputs: Inputs, rows: Ints | None = None, *, whole: bool = False
+    ) -> Solver:
+        """For all readings or for some, with neighbors chosen for this model's parameters.
+
+        Unless `whole`, its readings may lack the inputs that never change at a site.
+        """
+        by_site = len(model.site_fields) == 1 and not (model.site_fields[0].reach_km or self.exact or whole)
+        of_rows = inputs.of_rows if by_site else inputs.data
+        data = replace(self.data, canonical_design=of_rows.canonical_design, replicates=of_rows.replicates)
+        data = replace(data, points=self.coordinates(model, inputs), traits=model.field.traits)
+        if rows is not None and len(rows) < len(data):
+            data = data.take(rows)
+        if self.exact:
+            return Exact(data)
+        response = Response.by_parts(model, data, self.neighbors)
+        return BySite(response, inputs.at_sites[:, inputs.fixed]) if by_site else response
+
+    def coordinates(self, model: Model, inputs: Inputs) -> Floats:
+        """The readings' points as the space-time field sees them."""
+        if model.traits is None:
+            return self.data.points
+        return with_traits(self.data.points, (inputs.at_sites @ model.traits)[self.site_of])
+
+    def residual(self, gram: Gram, inputs: Inputs) -> Floats:
+        """Each reading less the trend and the site field, in canonical order."""
+        coefficients, at_knots = np.split(gram.unknowns.mean, [len(inputs.group_of)])
+        fitted = inputs.of_rows.design @ coefficients[~inputs.fixed]
+        fitted += (inputs.at_sites[:, inputs.fixed] @ coefficients[inputs.fixed])[self.monitors.site_of]
+        if gram.model.site_fields:
+            fitted += SiteColumns.of(gram.model, inputs.readings).matrix @ at_knots
+        return np.asarray(inputs.readings.value - self.center - fitted)
 
     def limits(self, model: Model) -> Limits:
         limits, scale, km = usual_limits(self.domain, self.scale), self.scale, self.domain.km
@@ -67,6 +116,7 @@ class Marginal:
         preferences = []
         # Beyond what the data can show only the ratio of variance to range matters, and both would drift up.
         for part in model.field.parts:
+            preferences.append(Preference({f"{part.name}.variance": 1}, self.scale, above_only=True))
             preferences.append(
                 Preference({f"{part.name}.range_km": 1}, _FAR_KM * self.domain.km, above_only=True)
             )
@@ -84,6 +134,13 @@ class Marginal:
             preferences += [
                 Preference({f"{smooth}.variance": 1, f"{one}.variance": -1}, 1.0, _LOG_SD) for one in nuggets
             ]
+        # Nor can they tell how much the covariates explain, and a ridge's variance would often fall to zero.
+        if ridge := model.trend.ridge:
+            for k, (group, name) in enumerate(zip(ridge.variances, ridge.names, strict=True)):
+                if group in BETWEEN_SITES and (count := (ridge.group_of == k).sum()):
+                    preferences.append(
+                        Preference({name: 1}, _TYPICAL_SHARE * self.site_scale / count, _LOG_SD)
+                    )
         return preferences
 
     def estimate(
@@ -101,6 +158,16 @@ class Marginal:
         return estimate(
             solver, start, parameters, preferences=self.preferences(start), tolerance=tolerance, tick=tick
         )
+
+    def estimate_prior(self, gram: Gram, *, ridge_only: bool = False) -> Estimate:
+        """Only the parameters of the ridge and the site fields, which need no pass over the readings."""
+        start = gram.model
+        entries = start.trend.parameters
+        for site_field in () if ridge_only else start.site_fields:
+            entries += site_field.parameters
+        parameters = replace(start.within(self.limits(start)), entries=entries)
+        solver = _Settled(self.data, gram)
+        return estimate(solver, start, parameters, preferences=self.preferences(start), tolerance=0.05)
 
     def at_bounds(self, model: Model) -> tuple[str, ...]:
         """A ridge at its limit only says that a group of covariates does nothing, so it is left out."""

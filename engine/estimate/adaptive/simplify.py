@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from engine.estimate.adaptive.marginal import Marginal
 from engine.estimate.likelihood import Estimate
-from engine.estimate.marginal import Marginal
 from engine.model.model import Model
 from engine.model.part import Part
 from engine.places import Domain

@@ -1,0 +1,1 @@
+"""How `auto` adapts to a network: its likelihood, and each choice that it makes."""
