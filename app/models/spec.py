@@ -11,6 +11,7 @@ from app.models.options.dnngp import DnngpOptions
 from app.models.options.exact import ExactOptions
 from app.models.options.mesa import MesaOptions
 from app.models.options.mobile import MobileOptions
+from app.models.options.sources import SourceOptions
 from app.models.options.variogram import VariogramOptions
 from app.validated import validated
 from engine.model.anisotropy import Anisotropy
@@ -68,6 +69,9 @@ class ModelSpec(BaseModel):
         True, description="Under `auto`, give less weight to wild readings and broken monitors."
     )
     seed: int = Field(0, ge=0, lt=2**32, description="Seeds folds and samples.")
+    sources: SourceOptions | None = Field(
+        None, description="Kinds of instrument beyond the reference, such as low-cost sensors, to calibrate."
+    )
     mesa: MesaOptions = Field(MesaOptions(), description="For the preset of this name.")
     variogram: VariogramOptions = Field(VariogramOptions(), description="For the preset of this name.")
     dnngp: DnngpOptions = Field(DnngpOptions(), description="For the preset of this name.")
