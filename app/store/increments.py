@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from app.tables import Observations
+from app.tables import Observations, identity_of, in_core_form
 
 LONGEST_CHAIN = 200
 """After so many appends in a row, one stores all the rows. That bounds a read, and frees the older ones."""
@@ -16,16 +16,16 @@ def last_rows(observations: Observations, count: int) -> Observations:
 
 
 def stacked(increments: list[Observations]) -> Observations:
-    """Oldest first. Of the rows of one site, time and instrument, those of the latest increment count."""
+    """Oldest first. Of the rows of one site, time, instrument and pollutant, the latest increment's count."""
     if len(increments) == 1:
         return increments[0]
     core = pl.concat(
         [one.core.with_columns(age=pl.lit(age, pl.Int32)) for age, one in enumerate(increments)],
         how="diagonal",
     )
-    keys = [name for name in ("x", "y", "time", "instrument") if name in core.columns]
-    current = core.select(pl.col("age") == pl.col("age").max().over(keys)).to_series()
-    core, covariates = core.drop("age").filter(current).rechunk(), pl.DataFrame(height=int(current.sum()))
+    current = core.select(pl.col("age") == pl.col("age").max().over(identity_of(core))).to_series()
+    core = in_core_form(core.drop("age").filter(current)).rechunk()
+    covariates = pl.DataFrame(height=core.height)
     if increments[-1].covariates.width:
         covariates = pl.concat(one.covariates for one in increments).filter(current).rechunk()
     return replace(increments[-1], core=core, covariates=covariates)

@@ -15,7 +15,17 @@ from app.tables.observations import read_observations
 from app.tables.options import Layout, ReadOptions, options_for_append
 from app.tables.output import encode_table, format_of, json_rows, safe_filename, write_table
 from app.tables.report import TableReport
-from app.tables.rows import SITE_TOLERANCE_KM, Cohort, Observations, Targets, date_to_days, days_to_date
+from app.tables.rows import (
+    SITE_TOLERANCE_KM,
+    Cohort,
+    Observations,
+    Targets,
+    date_to_days,
+    days_to_date,
+    identity_of,
+    in_core_form,
+    main_rows,
+)
 from app.tables.storage import (
     from_segments,
     to_segments,
@@ -42,7 +52,10 @@ __all__ = [
     "from_frame",
     "from_lonlat",
     "from_segments",
+    "identity_of",
+    "in_core_form",
     "json_rows",
+    "main_rows",
     "options_for_append",
     "parse_json",
     "read_cohort",

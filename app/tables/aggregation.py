@@ -13,8 +13,8 @@ from app.tables.files.parts import LINE
 from app.tables.ledger import Ledger
 from app.tables.merging import INSTRUMENT, mean, summaries
 from app.tables.options import ReadOptions
-from app.tables.screening import VALUE
 from app.tables.sites import LABEL
+from app.tables.working import LEAST, POLLUTANT, VALUE, present
 
 _GROUP, _HOUR = "\x1fgroup", "\x1fhour"
 _STATISTIC = {
@@ -29,7 +29,7 @@ _SLACK_HOURS = 1e-7
 def to_days(
     frame: pl.DataFrame, covariates: list[str], times: Times, options: ReadOptions, ledger: Ledger
 ) -> pl.DataFrame:
-    """One row for each site, instrument and day that has enough hours."""
+    """One row for each site, instrument, pollutant and day that has enough hours."""
     if times.daily:
         if options.aggregate != "day" and "aggregate" not in options.inherited:
             raise InputError(
@@ -42,7 +42,7 @@ def to_days(
     )
     day = hour // 24
     group = combine(frame[PLACE].to_numpy(), day - day.min())[0]
-    for name in (LABEL, INSTRUMENT):
+    for name in (LABEL, INSTRUMENT, POLLUTANT):
         if name in frame.columns:
             group = combine(group, factorize(frame[name])[0])[0]
     frame = frame.with_columns(
@@ -50,19 +50,12 @@ def to_days(
     )
     slot = [_GROUP, _HOUR, *([OFFSET] if OFFSET in frame.columns else [])]
     hourly = _hourly_means(frame, slot)
-    which, values = hourly[_GROUP].to_numpy(), hourly[VALUE].to_numpy()
-    counts = np.bincount(which)
+    counts = np.bincount(hourly[_GROUP].to_numpy())
     needed = math.ceil(24 * options.completeness - 1e-9)
-    complete = counts * _step_hours(hours) >= needed
-    if options.aggregate == "day":
-        value = np.bincount(which, values) / counts
-    elif options.aggregate == "day_max":
-        value = np.full(len(counts), -np.inf)
-        np.maximum.at(value, which, values)
-    else:
-        value = _largest_8_hours(hourly, complete, options.completeness)
+    complete = counts * _steps(frame, hours, len(counts)) >= needed
+    ends = {name: _statistic(hourly, name, complete, options) for name in present(frame, VALUE, LEAST)}
     explanation = f"the day has readings in fewer than {needed} of its 24 hours (see completeness)"
-    frame = ledger.drop(frame, ~(complete & np.isfinite(value))[group], "incomplete_day", explanation)
+    frame = ledger.drop(frame, ~(complete & np.isfinite(ends[VALUE]))[group], "incomplete_day", explanation)
 
     later = ~frame[_GROUP].is_first_distinct()
     ledger.count("merged", "into_day", "part of a daily value", frame[LINE].filter(later))
@@ -70,23 +63,48 @@ def to_days(
         f"A day's value is {_STATISTIC[str(options.aggregate)]}, and needs {needed} hours. "
         f"Each stamp marks the {'end' if times.ending else 'start'} of its period."
     )
-    kept = [name for name in (LINE, PLACE, TIME, INSTRUMENT) if name in frame.columns]
+    kept = present(frame, LINE, PLACE, TIME, INSTRUMENT, POLLUTANT)
     days = frame.select(_GROUP, *kept).filter(~later)
     if covariates:
         days = days.join(
             frame.group_by(_GROUP).agg(summaries(frame, covariates)), _GROUP, maintain_order="left"
         )
-    return days.with_columns(pl.Series(VALUE, value[days[_GROUP].to_numpy()]))
+    return days.with_columns(pl.Series(name, end[days[_GROUP].to_numpy()]) for name, end in ends.items())
+
+
+def _statistic(hourly: pl.DataFrame, name: str, complete: np.ndarray, options: ReadOptions) -> np.ndarray:
+    """Each group's daily value of the column `name`."""
+    which, values = hourly[_GROUP].to_numpy(), hourly[name].to_numpy()
+    if options.aggregate == "day":
+        return np.bincount(which, values) / np.bincount(which)
+    if options.aggregate == "day_max":
+        largest = np.full(len(complete), -np.inf)
+        np.maximum.at(largest, which, values)
+        return largest
+    return _largest_8_hours(hourly, name, complete, options.completeness)
 
 
 def _hourly_means(frame: pl.DataFrame, slot: list[str]) -> pl.DataFrame:
     """In order of group and hour, so that sums do not depend on the order of the file."""
     codes = frame[_GROUP].to_numpy() * 24 + frame[_HOUR].to_numpy()
+    ends = present(frame, VALUE, LEAST)
+    rows = frame.select(*slot, *ends)
     if (np.diff(codes) > 0).all():
-        return frame.select(*slot, VALUE)
+        return rows
     if pl.Series(codes).n_unique() == len(codes):
-        return frame.select(*slot, VALUE)[pl.Series(codes).arg_sort()]
-    return frame.select(*slot, VALUE).sort(VALUE).group_by(slot).agg(mean(VALUE)).sort(slot)
+        return rows[pl.Series(codes).arg_sort()]
+    return rows.sort(ends).group_by(slot).agg(mean(name) for name in ends).sort(slot)
+
+
+def _steps(frame: pl.DataFrame, hours: np.ndarray, n_groups: int) -> np.ndarray | int:
+    """The hours that each group's readings stand for. Each pollutant has its own schedule."""
+    if POLLUTANT not in frame.columns:
+        return _step_hours(hours)
+    steps, group = np.ones(n_groups, np.intp), frame[_GROUP].to_numpy()
+    codes, names = factorize(frame[POLLUTANT])
+    for code in range(len(names)):
+        steps[group[codes == code]] = _step_hours(hours[codes == code])
+    return steps
 
 
 def _step_hours(hours: np.ndarray) -> int:
@@ -96,12 +114,14 @@ def _step_hours(hours: np.ndarray) -> int:
     return int(step) if step in (2, 3) else 1
 
 
-def _largest_8_hours(hourly: pl.DataFrame, complete: np.ndarray, completeness: float) -> np.ndarray:
+def _largest_8_hours(
+    hourly: pl.DataFrame, name: str, complete: np.ndarray, completeness: float
+) -> np.ndarray:
     """Over the 17 windows inside each complete day; minus infinity if none has enough hours."""
     hourly = hourly.filter(pl.Series(complete[hourly[_GROUP].to_numpy()]))
     cell = (np.cumsum(complete) - 1)[hourly[_GROUP].to_numpy()] * 24 + hourly[_HOUR].to_numpy()
     size = 24 * int(complete.sum())
-    sums = np.bincount(cell, hourly[VALUE].to_numpy(), size).reshape(-1, 24)
+    sums = np.bincount(cell, hourly[name].to_numpy(), size).reshape(-1, 24)
     counts = np.bincount(cell, minlength=size).reshape(-1, 24)
     largest = np.full(len(sums), -np.inf)
     for start in range(17):

@@ -8,17 +8,19 @@ from app.tables.cells.text import columns_of
 from app.tables.cells.units import factor
 from app.tables.coordinates import distinct_places, extent_of, from_lonlat, snap, to_lonlat
 from app.tables.covariates import covariates_like, locate_covariates
-from app.tables.faults import monitor_warnings
 from app.tables.ledger import plural
-from app.tables.names import listed, shown
+from app.tables.names import key, listed, shown
 from app.tables.options import Layout, fixed_offset
 from app.tables.report import RowCount
-from app.tables.rows import Observations
-from app.tables.summary import summarize
+from app.tables.rows import Observations, identity_of, in_core_form, main_rows
+from app.tables.summary import summarize, whole_table_warnings
 
 
 def append_observations(old: Observations, new: Observations) -> Observations:
-    """Both sets of rows, in the old layout. A new row replaces those with its site, time and instrument."""
+    """Both sets of rows, in the old layout.
+
+    A new row replaces those with its site, time, instrument and pollutant.
+    """
     _check_times(old.layout, new.layout)
     if len({old.layout.pollutant, new.layout.pollutant} - {None}) > 1:
         raise InputError(
@@ -27,25 +29,29 @@ def append_observations(old: Observations, new: Observations) -> Observations:
         )
     warnings = list(new.warnings)
     covariates = _like(old, new, warnings)
-    core = _at_old_sites(old, new).with_columns(
-        pl.col("value") * _unit_factor(old.layout, new.layout, warnings)
-    )
+    core, co_units = _in_old_units(_at_old_sites(old, new), old.layout, new.layout, warnings)
     if ("instrument" in old.core.columns) != ("instrument" in core.columns):
         warnings.append("Only one of the two tables names instruments, so no new row replaces an old one.")
     both = pl.concat([old.core, core], how="diagonal")
-    keys = both.select(name for name in ("x", "y", "time", "instrument") if name in both.columns)
+    keys = both.select(identity_of(both))
     earlier, later = keys.head(old.core.height).with_row_index(), keys.tail(core.height)
     replaced = earlier.join(later, on=keys.columns, how="semi", nulls_equal=True)["index"].to_numpy()
     keep = np.ones(both.height, bool)
     keep[replaced] = False
-    both = both.filter(pl.Series(keep))
+    both = in_core_form(both.filter(pl.Series(keep)))
     typed = (
         pl.concat([old.covariates, covariates]).filter(pl.Series(keep))
         if covariates.width
         else columns_of(both, [])
     )
 
-    layout = old.layout.model_copy(update={"extent": extent_of(both["x"], both["y"])})
+    layout = old.layout.model_copy(
+        update={
+            "extent": extent_of(both["x"], both["y"]),
+            "co_pollutants": co_units,
+            "options": old.layout.options.model_copy(update={"co_pollutants": list(co_units)}),
+        }
+    )
     rows = [
         *new.report.rows,
         RowCount(
@@ -56,11 +62,11 @@ def append_observations(old: Observations, new: Observations) -> Observations:
     if len(replaced):
         warnings.append(f"New rows replaced {plural(len(replaced), 'earlier row')}.")
     # A run or a stray may show only beside the earlier rows, and what looked like one may not.
-    of_new_rows = monitor_warnings(new.core, new.layout)
-    warnings = [one for one in warnings if one not in of_new_rows] + monitor_warnings(both, layout)
+    of_new_rows = whole_table_warnings(new.core, new.layout)
+    warnings = [one for one in warnings if one not in of_new_rows] + whole_table_warnings(both, layout)
     report = new.report.model_validate(
         new.report.model_dump()
-        | summarize(both, layout, both.select("x", "y").n_unique())
+        | summarize(both, layout, main_rows(both).select("x", "y").n_unique())
         | {
             "rows": [count for count in rows if count.count],
             "n_rows": new.report.n_rows + len(earlier),
@@ -91,17 +97,37 @@ def _check_times(old: Layout, new: Layout) -> None:
             )
 
 
-def _unit_factor(old: Layout, new: Layout, warnings: list[str]) -> float:
-    if old.unit is None or new.unit is None:
-        if old.unit != new.unit:
+def _in_old_units(
+    core: pl.DataFrame, old: Layout, new: Layout, warnings: list[str]
+) -> tuple[pl.DataFrame, dict[str, str | None]]:
+    """The new rows under the old names and units; and the related pollutants of both, with their units."""
+    ratio = _unit_factor(old.unit, new.unit, "", warnings) if main_rows(core).height else 1.0
+    units = dict(old.co_pollutants)
+    if "pollutant" not in core.columns:
+        return core.with_columns(pl.col("value") * ratio), units
+    spelled = {key(name): name for name in units}
+    names, ratios = {}, {}
+    for name in core["pollutant"].drop_nulls().unique(maintain_order=True):
+        names[name] = spelled.get(key(name), name)
+        unit = new.co_pollutants.get(name)
+        ratios[name] = _unit_factor(
+            units.setdefault(names[name], unit), unit, f" for {shown(name)}", warnings
+        )
+    factors = pl.col("pollutant").replace_strict(ratios, default=ratio, return_dtype=pl.Float64)
+    return core.with_columns(pl.col("value") * factors, pl.col("pollutant").replace(names)), units
+
+
+def _unit_factor(old: str | None, new: str | None, whose: str, warnings: list[str]) -> float:
+    if old is None or new is None:
+        if old != new:
             warnings.append(
-                f"Only one of the two tables states its unit. Both are taken as {old.unit or new.unit}."
+                f"Only one of the two tables states its unit{whose}. Both are taken as {old or new}."
             )
         return 1.0
-    ratio = factor(new.unit, old.unit)
+    ratio = factor(new, old)
     if ratio is None:
         raise InputError(
-            f"The dataset is in {shown(old.unit)} and the new rows in {shown(new.unit)}. Convert them."
+            f"The dataset is in {shown(old)} and the new rows in {shown(new)}{whose}. Convert them."
         )
     return ratio
 

@@ -10,7 +10,7 @@ import polars as pl
 
 from app.tables.names import listed, shown
 from app.tables.options import Layout
-from app.tables.rows import days_to_date
+from app.tables.rows import days_to_date, main_rows
 from engine.places import EARTH_RADIUS_KM, on_sphere
 from engine.stuck import long_runs
 from engine.types import Floats, Ints
@@ -63,9 +63,20 @@ class _Network:
 
 
 def monitor_warnings(core: pl.DataFrame, layout: Layout) -> list[str]:
-    """`core` has `x`, `y`, `site_id`, `value`, and maybe `time` and `instrument`."""
+    """`core` has `x`, `y`, `site_id`, `value`, and maybe the other columns of `Observations.core`.
+
+    Only the main pollutant is looked at. Censored readings repeat their limit, which is no fault.
+    """
+    core = main_rows(core)
+    if core.is_empty():
+        return []
     network = _Network.of(core, layout)
-    return [*_strays(network, layout), *_stuck(network), *_twins(network)]
+    strays = _strays(network, layout)
+    if "below" in core.columns:
+        if core["below"].all():
+            return strays
+        network = _Network.of(core.filter(~pl.col("below")), layout)
+    return [*strays, *_stuck(network), *_twins(network)]
 
 
 def _strays(network: _Network, layout: Layout) -> list[str]:

@@ -11,8 +11,8 @@ from app.tables.ledger import Ledger, plural
 from app.tables.names import key, listed, shown
 from app.tables.plan import Plan
 from app.tables.rows import SITE_TOLERANCE_KM
-from app.tables.screening import VALUE
 from app.tables.sites import LABEL
+from app.tables.working import LEAST, POLLUTANT, VALUE, WRITTEN, present
 
 INSTRUMENT = "\x1finstrument"
 
@@ -84,7 +84,7 @@ def drop_repeats(frame: pl.DataFrame, covariates: list[str], daily: bool, ledger
     repeated = _sharing_place_and_time(frame, daily).copy()
     if not repeated.any():
         return frame
-    own = [name for name in (PLACE, TIME, OFFSET, LABEL, INSTRUMENT, VALUE) if name in frame.columns]
+    own = present(frame, PLACE, TIME, OFFSET, LABEL, INSTRUMENT, POLLUTANT, VALUE, LEAST, WRITTEN)
     rows = frame.select(*own, *covariates).filter(pl.Series(repeated))
     repeated[repeated] = ~rows.select(pl.struct(pl.all()).is_first_distinct()).to_series().to_numpy()
     return ledger.drop(frame, repeated, "repeat", "the row repeats an earlier one")
@@ -105,7 +105,7 @@ def mean(name: str) -> pl.Expr:
 
 def settle_site_days(frame: pl.DataFrame, plan: Plan, covariates: list[str], ledger: Ledger) -> pl.DataFrame:
     """For agencies that list a day several times: each instrument's best row, then the instruments' mean."""
-    day = [PLACE, TIME]
+    day = present(frame, PLACE, TIME, POLLUTANT)
     instrument = [*day, *(name for name in (LABEL, INSTRUMENT) if name in frame.columns)]
     if plan.agency.preference and (name := plan.column(plan.agency.preference[0])):
         order = [key(value) for value in plan.agency.preference[1]]
@@ -121,7 +121,8 @@ def settle_site_days(frame: pl.DataFrame, plan: Plan, covariates: list[str], led
     frame = drop_repeats(frame, covariates, True, ledger)
     before = frame[LINE]
     for keys in (instrument, day):
-        merged = (pl.col(LINE).min(), mean(VALUE), *summaries(frame, covariates))
+        ends = [mean(name) for name in present(frame, VALUE, LEAST)]
+        merged = (pl.col(LINE).min(), *ends, *summaries(frame, covariates))
         frame = frame.group_by(keys, maintain_order=True).agg(merged)
     explanation = "averaged with another instrument's reading at the same site and day"
     ledger.count("merged", "same_site_day", explanation, before.filter(~before.is_in(frame[LINE].implode())))

@@ -7,6 +7,7 @@ from app.errors import InputError
 from app.tables.aggregation import to_days
 from app.tables.cells.numbers import NumberReader
 from app.tables.cells.text import as_labels, columns_of
+from app.tables.censoring import censor, read_limits, settle_ranges
 from app.tables.coordinates import PLACE, Reference, extent_of, in_degrees, read_places
 from app.tables.covariates import kinds_of, read_covariates
 from app.tables.days import TIME, Times, read_times
@@ -18,10 +19,12 @@ from app.tables.limits import TableLimits
 from app.tables.merging import INSTRUMENT, drop_repeats, gather_sites, settle_site_days
 from app.tables.options import Layout, ReadOptions
 from app.tables.plan import Plan, make_plan
-from app.tables.rows import Observations
-from app.tables.screening import VALUE, choose_rows, convert_units, honor_flags, pollutant_of, read_values
+from app.tables.rows import Observations, in_core_form
+from app.tables.screening import check_pollutants, choose_rows, honor_flags, pollutant_of
 from app.tables.sites import LABEL, Sites, join_sites, read_sites, site_labels, unpivot
 from app.tables.summary import make_report
+from app.tables.values import convert_units, read_values
+from app.tables.working import BELOW, POLLUTANT, VALUE, is_main
 
 
 def read_observations(
@@ -40,7 +43,7 @@ def read_observations(
         frame = ledger.open(table.load(wanted, numbers=measures, labels=wanted))
     if frame.is_empty():
         raise InputError("The table has column names but no rows.")
-    limits.check("rows", frame.height * max(len(plan.wide), 1))
+    limits.check("rows", frame.height * max(len(plan.wide), 1 + len(plan.co_columns)))
     frame = choose_rows(ledger.reject_malformed(frame), plan, ledger)
     pollutant = pollutant_of(frame, plan)
 
@@ -52,12 +55,13 @@ def read_observations(
     if site_table is not None and plan.wide:
         frame = unpivot(frame, site_table, plan, numbers, ledger)
     else:
-        frame = read_values(frame, plan.columns["value"], numbers, ledger)
-    frame, unit = convert_units(frame, plan, ledger)
+        frame = read_values(frame, plan, numbers, ledger)
+    frame, unit, co_units = convert_units(read_limits(frame, plan, numbers, ledger), plan, ledger)
+    frame = censor(frame, plan, unit, ledger)
     frame, reference, static = _add_places(frame, plan, site_table, numbers, ledger)
     frame, times = _add_times(frame, plan, ledger) if plan.has_time else (frame, None)
     frame = read_covariates(frame, plan.covariates, plan.categorical, numbers, options, ledger)
-    ledger.warnings += numbers.warnings
+    ledger.warnings += dict.fromkeys(numbers.warnings)
 
     covariates = plan.covariates + static
     frame, places = gather_sites(frame, reference.geographic, ledger)
@@ -67,8 +71,11 @@ def read_observations(
         frame = drop_repeats(frame, covariates, times is None or times.daily, ledger)
     if times is not None and options.aggregate:
         frame = to_days(frame, covariates, times, plan.options, ledger)
+    frame = settle_ranges(frame, ledger)
+    check_pollutants(frame, plan)
 
     core, places = _core(frame, places)
+    extent = extent_of(core["x"], core["y"]) if co_units else extent_of(places["x"], places["y"])
     typed = columns_of(frame, covariates)
     layout = Layout(
         options=options.model_copy(update={"inherited": []}),
@@ -79,13 +86,16 @@ def read_observations(
         columns=plan.columns,
         crs=reference.crs,
         coordinate_unit=reference.unit,
-        extent=extent_of(places["x"], places["y"]),
+        extent=extent,
         daily=times is None or times.daily or options.aggregate is not None,
         timezone=times.timezone if times else None,
         date_order=times.order if times else None,
         pollutant=pollutant,
+        co_pollutants=co_units,
     )
-    ledger.count("kept", "kept", "an observation", frame[LINE])
+    main = is_main(frame)
+    ledger.count("kept", "kept", "an observation", frame[LINE].filter(main))
+    ledger.count("kept", "co_pollutant", "a reading of a related pollutant", frame[LINE].filter(~main))
     return Observations(core, typed, layout, make_report(core, places, layout, plan, times, ledger))
 
 
@@ -125,7 +135,7 @@ def _add_times(frame: pl.DataFrame, plan: Plan, ledger: Ledger) -> tuple[pl.Data
 
 
 def _core(frame: pl.DataFrame, places: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The rows under their public names; and the sites that still have any, each with its `mean`."""
+    """The rows under their public names; and the sites that have the main pollutant, each with its `mean`."""
     place = frame[PLACE].to_numpy()
     at = places.rechunk()[pl.Series(place, dtype=pl.UInt32)]
     own = {"time": TIME, "value": VALUE}
@@ -133,8 +143,15 @@ def _core(frame: pl.DataFrame, places: pl.DataFrame) -> tuple[pl.DataFrame, pl.D
     core = pl.DataFrame([at["x"], at["y"], *columns, at["site_id"]])
     if INSTRUMENT in frame.columns:
         core = core.with_columns(instrument=frame[INSTRUMENT].cast(pl.String))
+    if BELOW in frame.columns:
+        core = core.with_columns(below=frame[BELOW])
+    values = frame[VALUE].to_numpy()
+    if POLLUTANT in frame.columns:
+        core = core.with_columns(pollutant=frame[POLLUTANT])
+        main = is_main(frame).to_numpy()
+        place, values = place[main], values[main]
     counts = np.bincount(place, minlength=places.height)
-    sums = np.bincount(place, frame[VALUE].to_numpy(), places.height)
-    return core, places.with_columns(mean=pl.Series(sums / np.maximum(counts, 1))).filter(
+    sums = np.bincount(place, values, places.height)
+    return in_core_form(core), places.with_columns(mean=pl.Series(sums / np.maximum(counts, 1))).filter(
         pl.Series(counts > 0)
     )

@@ -7,7 +7,9 @@ from typing import Any, Literal
 import polars as pl
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, field_validator
 
+from app.tables.cells.units import factor
 from app.tables.names import SPELLINGS, stem
+from app.tables.names import key as name_key
 
 CovariateKind = Literal["numeric", "categorical"]
 Aggregate = Literal["day", "day_max", "day_max_8h"]
@@ -15,7 +17,7 @@ DateOrder = Literal["day_first", "month_first"]
 
 ROLES = (
     *("lon", "lat", "x", "y", "value", "time", "hour", "year", "month", "day"),
-    *("site_id", "instrument", "parameter", "unit"),
+    *("site_id", "instrument", "parameter", "unit", "limit"),
     *("id", "window", "start_date", "end_date", "index_date", "from_day", "to_day"),
 )
 KM_PER_UNIT = {"km": 1.0, "m": 0.001, "ft": 0.0003048, "us-ft": 1.2 / 3937, "mi": 1.609344}
@@ -59,6 +61,14 @@ class ReadOptions(BaseModel):
     unit: str | None = Field(
         None, max_length=80, description="The unit of every answer. A unit that the file states is converted."
     )
+    detection_limit: FiniteFloat | None = Field(
+        None, gt=0, description="A reading below this, in the unit of the answers, is censored."
+    )
+    co_pollutants: list[str] = Field(
+        default_factory=list,
+        max_length=20,
+        description="Related pollutants to read too: other columns, or other values of the parameter column.",
+    )
     missing: list[FiniteFloat | str] = Field(default_factory=list, description="Codes that mean no value.")
     filter: dict[str, str | int | FiniteFloat | list[str | int | FiniteFloat]] = Field(
         default_factory=dict, description="Keep the rows whose column (or role) holds one of these values."
@@ -99,6 +109,23 @@ class ReadOptions(BaseModel):
     @classmethod
     def _one_code_or_many(cls, codes: Any) -> Any:
         return [codes] if isinstance(codes, str | int | float) else codes
+
+    @field_validator("co_pollutants", mode="before")
+    @classmethod
+    def _one_name_or_many(cls, names: Any) -> Any:
+        """Text has commas between its names, and an agency's code may be given as a number."""
+        names = names.split(",") if isinstance(names, str) else names
+        if not isinstance(names, list | tuple):
+            return names
+        return [str(name).strip() if isinstance(name, str | int) else name for name in names]
+
+    @field_validator("co_pollutants")
+    @classmethod
+    def _distinct_names(cls, names: list[str]) -> list[str]:
+        keys = [name_key(name) for name in names]
+        if "" in keys or len(set(keys)) < len(keys):
+            raise ValueError("name each pollutant once, and leave no name blank")
+        return names
 
     @field_validator("coordinate_unit")
     @classmethod
@@ -155,6 +182,13 @@ class Layout(BaseModel):
     timezone: str | None = Field(None, description="The zone of the stored times; null for times as written.")
     date_order: DateOrder | None = None
     pollutant: str | None = Field(None, description="The pollutant, if the table's names show a common one.")
+    co_pollutants: dict[str, str | None] = Field(
+        default_factory=dict, description="Each related pollutant, with its unit if the table states one."
+    )
+    blended: list[str] = Field(
+        default_factory=list,
+        description="Text covariates whose levels were merged or replaced: they cannot name sources.",
+    )
 
     @property
     def km_per_unit(self) -> float:
@@ -193,6 +227,9 @@ def options_for_append(layout: Layout, options: ReadOptions | None = None) -> Re
     labels = [name for name, kind in layout.covariates.items() if kind == "categorical"]
     layout = layout.model_copy(update={"options": layout.options.model_copy(update={"categorical": labels})})
     merged = inherit(layout, options, tuple(key for key in ReadOptions.model_fields if key not in own))
+    if "detection_limit" in merged.inherited and merged.detection_limit and layout.unit and merged.unit:
+        limit = merged.detection_limit * (factor(layout.unit, merged.unit) or 1.0)
+        merged = merged.model_copy(update={"detection_limit": float(f"{limit:.14g}")})
     finer = not layout.daily or layout.options.aggregate is not None
     return merged.model_copy(update={"inherited": [*merged.inherited, *([FINER_TIMES] if finer else [])]})
 

@@ -31,8 +31,17 @@ class FileFormat(BaseModel):
     sheet: str | None = None
 
 
+class CoPollutant(BaseModel):
+    """The readings of a related pollutant."""
+
+    n_observations: int
+    n_sites: int
+    n_censored: int
+    unit: str | None
+
+
 class TableReport(BaseModel):
-    """What `lurk inspect` and a dataset say of a table of readings."""
+    """What `lurk inspect` and a dataset say of a table of readings. Its figures are the main pollutant's."""
 
     n_observations: int
     n_sites: int
@@ -42,6 +51,12 @@ class TableReport(BaseModel):
     value_min: float
     value_max: float
     n_nonpositive: int = Field(description="Readings at or below zero. They are kept.")
+    n_censored: int = Field(
+        0, description="Readings below a detection limit. The values above count each at its limit."
+    )
+    co_pollutants: dict[str, CoPollutant] = Field(
+        default_factory=dict, description="The related pollutants, which are counted apart."
+    )
     unit: str | None
     covariates: list[str]
     covariate_kinds: dict[str, CovariateKind]

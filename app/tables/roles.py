@@ -33,11 +33,13 @@ class Roles:
         self.unused = {name: "it has no name" for name in table.names if is_unnamed(name)}
         self.expected: dict[str, str] = {}
         """Where an agency's layout or an earlier table has each role."""
+        self.held: set[str] = set()
+        """Columns that are read for something other than a role or a covariate."""
         self._reserved = {found for name in self._named.values() if (found := find(name, table.names))}
 
     @property
     def free(self) -> list[str]:
-        taken = {*self.columns.values(), *self.unused}
+        taken = {*self.columns.values(), *self.unused, *self.held}
         return [name for name in self._table.names if name not in taken]
 
     def reserve(self, names: list[str]) -> None:

@@ -27,13 +27,42 @@ def date_to_days(date: dt.date) -> float:
     return float(date.toordinal() - _EPOCH.toordinal())
 
 
+def main_rows(core: pl.DataFrame) -> pl.DataFrame:
+    """The rows of `Observations.core` that are of the main pollutant."""
+    return core.filter(pl.col("pollutant").is_null()) if "pollutant" in core.columns else core
+
+
+def identity_of(core: pl.DataFrame) -> list[str]:
+    """The columns in which a newer row must agree with an older one to replace it."""
+    return [name for name in ("x", "y", "time", "instrument", "pollutant") if name in core.columns]
+
+
+def in_core_form(rows: pl.DataFrame) -> pl.DataFrame:
+    """Rows that were stacked from several tables, in the form of `Observations.core`."""
+    if "below" in rows.columns:
+        rows = _without_idle_below(rows.with_columns(pl.col("below").fill_null(False)))
+    last = [name for name in ("instrument", "below", "pollutant") if name in rows.columns]
+    return rows.select(pl.exclude(last), *last)
+
+
+def _without_idle_below(core: pl.DataFrame) -> pl.DataFrame:
+    return core.drop("below") if "below" in core.columns and not core["below"].any() else core
+
+
 @dataclass(frozen=True)
 class Observations:
     """Readings that are ready to fit."""
 
     core: pl.DataFrame
     """`x`, `y`, `value` and, if the layout has one, `time`: finite Float64. `site_id`: String, never null.
-    `instrument`: String, if the table names one."""
+    `instrument`: String, if the table names one.
+
+    `below`: Boolean, never null; only if some reading is censored. Where it is true, `value` is the reading's
+    detection limit, in the reading's unit, and the true value is below it.
+
+    `pollutant`: String, null for the main pollutant; only with the option `co_pollutants`. A related
+    pollutant's reading is a row of its own, with the covariates of its line, the name as the user gave it,
+    and a `value` in its own unit (`layout.co_pollutants`)."""
     covariates: pl.DataFrame
     """One Float64 or String column for each of `layout.covariates`. A blank is null, never NaN."""
     layout: Layout
@@ -45,7 +74,7 @@ class Observations:
 
     def take(self, rows: pl.Series) -> "Observations":
         covariates = self.covariates[rows] if self.covariates.width else pl.DataFrame(height=len(rows))
-        return replace(self, core=self.core[rows], covariates=covariates)
+        return replace(self, core=_without_idle_below(self.core[rows]), covariates=covariates)
 
 
 @dataclass(frozen=True)

@@ -1,21 +1,17 @@
-"""Which rows are readings of the one pollutant, and their values in one unit."""
+"""Which rows are readings of the main pollutant, or of a related one."""
 
 from collections.abc import Callable
 
-import numpy as np
 import polars as pl
 
 from app.errors import InputError
 from app.tables.cells.numbers import NumberReader
-from app.tables.cells.text import factorize, per_distinct, tidy
-from app.tables.cells.units import common_unit, factor, plain_unit, unit_in_name
-from app.tables.covariates import NEGATIVE_CODES, report_codes
-from app.tables.files.parts import LINE
+from app.tables.cells.text import per_distinct, tidy
 from app.tables.ledger import Ledger
 from app.tables.names import example, key, listed, pollutant_in, shown
 from app.tables.plan import Plan
+from app.tables.working import POLLUTANT, is_main
 
-VALUE = "\x1fvalue"
 _FLAGS = frozenset(
     {"flag", "flags", "qc", "qa", "qcflag", "qaflag", "qccode", "valid", "validity", "isvalid"}
 )
@@ -34,10 +30,14 @@ def _values_in(frame: pl.DataFrame, name: str, plan: Plan) -> list[str]:
 
 
 def choose_rows(frame: pl.DataFrame, plan: Plan, ledger: Ledger) -> pl.DataFrame:
-    """Apply the filter, and see that what is left is one pollutant."""
+    """Apply the filter, and see that what is left is one pollutant, beside the related ones."""
     parameter = plan.columns.get("parameter")
+    if plan.options.co_pollutants:
+        frame = frame.with_columns(_related(frame, plan).alias(POLLUTANT))
     for name, values in plan.filters.items():
         wanted = _where(frame[name], _matcher(values, plan if name == parameter else None))
+        if name == parameter and plan.co_parameters:
+            wanted = _with_related(wanted, frame, plan)
         if not wanted.any():
             raise InputError(
                 f"No row has {listed(values)} in the column {shown(name)}, which holds "
@@ -47,7 +47,7 @@ def choose_rows(frame: pl.DataFrame, plan: Plan, ledger: Ledger) -> pl.DataFrame
         explanation = f"{shown(name)} is not {listed(values)}"
         frame = ledger.drop(frame, ~wanted, "filtered_out", explanation, warn=False)
     for name in filter(None, (parameter, *map(plan.column, plan.agency.one_of))):
-        found = _values_in(frame, name, plan)
+        found = _values_in(_main(frame, name) if name == parameter else frame, name, plan)
         if len(found) > 1 and name not in plan.filters:
             what = "pollutants" if name == parameter else "kinds of reading"
             raise InputError(
@@ -64,9 +64,66 @@ def choose_rows(frame: pl.DataFrame, plan: Plan, ledger: Ledger) -> pl.DataFrame
     return frame
 
 
+def _main(frame: pl.DataFrame, column: str) -> pl.DataFrame:
+    """One column of the main pollutant's rows."""
+    cells = frame.select(column)
+    return cells.filter(is_main(frame)) if POLLUTANT in frame.columns else cells
+
+
+def _related(frame: pl.DataFrame, plan: Plan) -> pl.Series:
+    """The related pollutant that each row's parameter names, as the user wrote it; or null."""
+    parameter = plan.columns.get("parameter")
+    if parameter is None or not plan.co_parameters:
+        return pl.repeat(None, frame.height, dtype=pl.String, eager=True)
+    matchers = {name: _matcher([name], plan) for name in plan.co_parameters}
+
+    def name_of(cell: str | None) -> str | None:
+        return next((name for name, matches in matchers.items() if matches(cell or "")), None)
+
+    related = per_distinct(
+        frame[parameter], lambda cells: pl.Series([name_of(cell) for cell in tidy(cells)], dtype=pl.String)
+    )
+    found = set(related.unique())
+    absent = [name for name in plan.co_parameters if name not in found]
+    if absent and "co_pollutants" not in plan.options.inherited:
+        raise InputError(
+            f"{shown(absent[0])} in co_pollutants is neither a column nor a value of {shown(parameter)}, "
+            f"which holds {listed(_values_in(frame, parameter, plan), 30)}. Change co_pollutants.",
+            column=parameter,
+        )
+    return related
+
+
+def _with_related(wanted: pl.Series, frame: pl.DataFrame, plan: Plan) -> pl.Series:
+    """A filter on the parameter chooses the main pollutant, and lets the related ones through."""
+    if wanted.any() or "co_pollutants" in plan.options.inherited:
+        return wanted | ~is_main(frame)
+    return wanted
+
+
+def check_pollutants(frame: pl.DataFrame, plan: Plan) -> None:
+    """Refuse a table in which a pollutant is left with no reading. Rows to append may lack any of them."""
+    if POLLUTANT not in frame.columns or "co_pollutants" in plan.options.inherited:
+        return
+    found = set(frame[POLLUTANT].unique())
+    if None not in found:
+        raise InputError(
+            "Every usable reading is of a related pollutant. Choose the main one with --value or a filter, "
+            "and leave it out of co_pollutants.",
+            column=plan.columns.get("value"),
+        )
+    for name in plan.options.co_pollutants:
+        if name not in found:
+            raise InputError(
+                f"No usable reading of {shown(name)} is left: its cells are blank, or its rows are filtered "
+                "out or dropped. Change the filter, or take it out of co_pollutants.",
+                column=plan.co_columns.get(name) or plan.columns.get("parameter"),
+            )
+
+
 def pollutant_of(frame: pl.DataFrame, plan: Plan) -> str | None:
     parameter = plan.columns.get("parameter")
-    names = _values_in(frame.head(1), parameter, plan) if parameter else []
+    names = _values_in(_main(frame, parameter).head(1), parameter, plan) if parameter else []
     return pollutant_in(" ".join(names) or plan.columns.get("value", ""))
 
 
@@ -97,63 +154,3 @@ def honor_flags(frame: pl.DataFrame, plan: Plan, numbers: NumberReader, ledger: 
         incomplete = numbers.read(frame[name]).values < least
         frame = ledger.drop(frame, incomplete, "incomplete_day", f"{shown(name)} is under {least:g}")
     return frame
-
-
-def read_values(frame: pl.DataFrame, name: str, numbers: NumberReader, ledger: Ledger) -> pl.DataFrame:
-    """Add `VALUE` from the column `name`, and drop the rows that have none."""
-    parsed = numbers.read(frame[name])
-    frame = frame.with_columns(parsed.values.alias(VALUE))
-    remedy = "Correct it or, if it stands for no reading, list it in missing."
-    frame = ledger.reject(frame, parsed.bad, frame[name], "bad_value", "is not a number", remedy)
-    return drop_absent(frame, name, ledger)
-
-
-def drop_absent(frame: pl.DataFrame, name: str, ledger: Ledger) -> pl.DataFrame:
-    frame = ledger.drop(
-        frame, frame[VALUE].is_null(), "no_value", f"{shown(name)} is blank or a missing code"
-    )
-    if (frame[VALUE] <= -99).any():
-        coded = frame[VALUE].is_in(NEGATIVE_CODES)
-        codes = ", ".join(f"{code:.12g}" for code in frame[VALUE].filter(coded).unique().sort())
-        explanation = (
-            f"{shown(name)} holds {codes}, which no concentration can be, and looks like a missing code"
-        )
-        frame = ledger.drop(frame, coded, "suspected_code", explanation)
-    remedy = "Correct it or, if it stands for no reading, list it in missing."
-    huge = frame[VALUE].abs() > 1e30
-    frame = ledger.reject(frame, huge, frame[VALUE].alias(name), "bad_value", "is beyond any reading", remedy)
-    report_codes(frame[VALUE].alias(name), frame[LINE], ledger)
-    return frame
-
-
-def convert_units(frame: pl.DataFrame, plan: Plan, ledger: Ledger) -> tuple[pl.DataFrame, str | None]:
-    """Put `VALUE` in one unit: that of the options if they give one, and else the file's own."""
-    name, asked = plan.columns.get("unit"), plan.options.unit
-    in_header = unit_in_name(plan.columns.get("value", ""))
-    codes, units = np.zeros(1, np.intp), [in_header]
-    if name:
-        codes, cells = factorize(frame[name])
-        units = [plain_unit(cell) if cell else in_header for cell in tidy(cells)]
-    stated = {unit for unit in units if unit}
-    if not stated:
-        return frame, asked
-    target = asked or common_unit(stated)
-    factors = {unit: factor(unit, target) for unit in stated}
-    if None in factors.values():
-        remedy = "Keep one with a filter" if len(stated) > 1 else "Leave unit out, or convert the readings"
-        raise InputError(
-            f"The readings are in {listed(sorted(stated))}, which cannot all be converted to "
-            f"{shown(target)}. Only ppt, ppb and ppm convert safely among themselves, and ng/m3, ug/m3 and "
-            f"mg/m3. {remedy}.",
-            column=name or plan.columns.get("value"),
-        )
-    if None in units and len(set(factors.values())) > 1:
-        raise InputError(
-            f"The column {shown(str(name))} mixes {listed(sorted(stated))} with blanks. Fill in every unit.",
-            column=name,
-        )
-    if converted := sorted(unit for unit, ratio in factors.items() if ratio != 1):
-        ratios = np.array([factors[unit or min(stated)] for unit in units])[codes]
-        frame = frame.with_columns(pl.Series(VALUE, frame[VALUE].to_numpy() * ratios).round_sig_figs(14))
-        ledger.warnings.append(f"Readings in {listed(converted)} were converted to {shown(target)}.")
-    return frame, target

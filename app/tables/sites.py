@@ -19,7 +19,8 @@ from app.tables.names import find, key, listed, shown
 from app.tables.options import ReadOptions
 from app.tables.plan import Plan
 from app.tables.roles import Roles
-from app.tables.screening import VALUE, drop_absent
+from app.tables.values import drop_absent, with_values
+from app.tables.working import BELOW
 
 LABEL = "\x1flabel"
 _AGENCY_IDS = ("siteaqs", "aqssiteid", "airqualitystation", "airqualitystationeoicode", "samplingpoint")
@@ -181,11 +182,12 @@ def unpivot(
         )
     shared, pieces, labels = frame.drop(plan.wide), [], new_labels()
     for name, site in zip(plan.wide, matched, strict=True):
-        parsed = numbers.read(frame[name])
-        piece = shared.with_columns(parsed.values.alias(VALUE), pl.lit(site).cast(labels).alias(LABEL))
-        remedy = "Correct it or, if it stands for no reading, list it in missing."
-        pieces.append(ledger.reject(piece, parsed.bad, frame[name], "bad_value", "is not a number", remedy))
+        piece = with_values(shared.with_columns(frame[name]), name, numbers, ledger).drop(name)
+        pieces.append(piece.with_columns(pl.lit(site).cast(labels).alias(LABEL)))
+    frame = pl.concat(pieces, how="diagonal").sort(LINE, maintain_order=True)
+    if BELOW in frame.columns:
+        frame = frame.with_columns(pl.col(BELOW).fill_null(False))
     ledger.notes.append(
         "The table is wide, with a column for each site. Each of their cells counts as a row."
     )
-    return drop_absent(pl.concat(pieces).sort(LINE, maintain_order=True), "value", ledger)
+    return drop_absent(frame, "value", ledger)

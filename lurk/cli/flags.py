@@ -1,5 +1,6 @@
 """The arguments and flags that several commands take, and what is done with them."""
 
+import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -15,6 +16,20 @@ ModelFile = Annotated[Path, typer.Argument(help="A model file.")]
 Out = Annotated[Path, typer.Option(help="The table to write: .csv, .csv.gz, .parquet or .json.")]
 Value = Annotated[str | None, typer.Option(help="The column of readings.")]
 Options = Annotated[Path | None, typer.Option(help="A JSON file of reading options.")]
+CoPollutants = Annotated[
+    list[str] | None,
+    typer.Option(help="Related pollutants to read too, with commas between: columns, or parameters."),
+]
+DetectionLimit = Annotated[
+    float | None, typer.Option(help="Readings below this, in the unit of the answers, are censored.")
+]
+Sources = Annotated[
+    str | None,
+    typer.Option(
+        help="The column that names each reading's kind of instrument; or JSON, as in "
+        '{"column": "kind", "reference": "FRM"}.'
+    ),
+]
 Sites = Annotated[Path | None, typer.Option(help="A table of sites, with their coordinates.")]
 Spec = Annotated[Path | None, typer.Option(help="A JSON file with a model spec.")]
 Preset = Annotated[
@@ -58,9 +73,33 @@ def listed(**flags: list[str] | None) -> dict[str, str]:
     return {name: ",".join(texts) for name, texts in flags.items() if texts}
 
 
-def spec_keys(path: Path | None, **flags: Any) -> dict[str, Any]:
+def reading_keys(
+    path: Path | None, co_pollutants: list[str] | None, detection_limit: float | None
+) -> dict[str, Any]:
+    """The reading options of the file, then those of the flags."""
+    return json_object(path) | listed(co_pollutants=co_pollutants) | given(detection_limit=detection_limit)
+
+
+def _sources(flag: str, in_file: Any) -> Any:
+    """The spec's `sources`, from JSON or from a column's name. A name keeps the file's other keys."""
+    from app.errors import InputError
+
+    if not flag.lstrip().startswith("{"):
+        return (in_file if isinstance(in_file, dict) else {}) | {"column": flag}
+    try:
+        return json.loads(flag)
+    except (ValueError, RecursionError):
+        raise InputError(
+            "--sources is not valid JSON. Give a column's name, or put the JSON in single quotes, as in "
+            """'{"column": "kind", "reference": "FRM"}'."""
+        ) from None
+
+
+def spec_keys(path: Path | None, sources: str | None = None, **flags: Any) -> dict[str, Any]:
     """The file's keys, then the flags. A layer's relative path is looked for beside the file first."""
     spec = json_object(path) | given(**flags)
+    if sources is not None:
+        spec["sources"] = _sources(sources, spec.get("sources"))
     for use in spec["layers"] if path and isinstance(spec.get("layers"), list) else ():
         for key in ("layer", "fill_from"):
             if (

@@ -7,6 +7,8 @@ import typer
 
 from lurk.cli.flags import (
     AsJson,
+    CoPollutants,
+    DetectionLimit,
     Level,
     LinkLayers,
     Method,
@@ -18,6 +20,7 @@ from lurk.cli.flags import (
     Quantiles,
     Readings,
     Sites,
+    Sources,
     Spec,
     Target,
     Threshold,
@@ -27,6 +30,7 @@ from lurk.cli.flags import (
     check_out,
     given,
     listed,
+    reading_keys,
     spec_keys,
     write_result,
 )
@@ -42,7 +46,10 @@ def fit(
     value: Value = None,
     options: Options = None,
     sites: Sites = None,
+    co_pollutants: CoPollutants = None,
+    detection_limit: DetectionLimit = None,
     spec: Spec = None,
+    sources: Sources = None,
     preset: Preset = None,
     transform: Transform = None,
     link_layers: LinkLayers = False,
@@ -52,9 +59,10 @@ def fit(
     from lurk.cli.views import describe_model
 
     check_out(out, table, options, sites, spec, table=False)
-    keys = spec_keys(spec, preset=preset, transform=transform)
+    reading = reading_keys(options, co_pollutants, detection_limit)
+    keys = spec_keys(spec, sources=sources, preset=preset, transform=transform)
     with working() as watch:
-        model = api.fit(table, value=value, options=json_object(options), sites=sites, spec=keys, **watch)
+        model = api.fit(table, value=value, options=reading, sites=sites, spec=keys, **watch)
     model.save(out, carry_layers=not link_layers)
     print(describe_model(model.summary))
 
@@ -173,7 +181,10 @@ def validate(
     value: Value = None,
     options: Options = None,
     sites: Sites = None,
+    co_pollutants: CoPollutants = None,
+    detection_limit: DetectionLimit = None,
     spec: Spec = None,
+    sources: Sources = None,
     preset: Preset = None,
     transform: Transform = None,
     scheme: Annotated[
@@ -208,14 +219,15 @@ def validate(
 
     check_out(out, table, options, sites, spec)
     rivals = None if compare is None else [name.strip() for name in compare.split(",")]
-    keys = spec_keys(spec, preset=preset, transform=transform, scheme=scheme, folds=folds, compare=rivals)
+    reading = reading_keys(options, co_pollutants, detection_limit)
+    keys = spec_keys(
+        spec, sources=sources, preset=preset, transform=transform, scheme=scheme, folds=folds, compare=rivals
+    )
     keys |= given(reuse_covariance=reuse_covariance or None, window_days=window_days)
     keys |= given(horizon_minutes=horizon_minutes and horizon_minutes.split(","))
     keys |= given(thresholds=None if thresholds is None else thresholds.split(","))
     with working() as watch:
-        found = api.validate(
-            table, value=value, options=json_object(options), sites=sites, spec=keys, **watch
-        )
+        found = api.validate(table, value=value, options=reading, sites=sites, spec=keys, **watch)
     report = found.report
     print(report.model_dump_json(indent=2, ensure_ascii=True) if as_json else describe_validation(report))
     if out is not None:

@@ -5,8 +5,17 @@ from typing import Annotated, Any
 
 import typer
 
-from lurk.cli.flags import LinkLayers, ModelFile, Options, Sites, check_out
-from lurk.cli.terminal import json_object, working
+from lurk.cli.flags import (
+    CoPollutants,
+    DetectionLimit,
+    LinkLayers,
+    ModelFile,
+    Options,
+    Sites,
+    check_out,
+    reading_keys,
+)
+from lurk.cli.terminal import working
 
 commands = typer.Typer()
 
@@ -26,6 +35,8 @@ def update(
     ] = None,
     options: Options = None,
     sites: Sites = None,
+    co_pollutants: CoPollutants = None,
+    detection_limit: DetectionLimit = None,
     link_layers: LinkLayers = False,
 ) -> None:
     """Give a model newer readings, keeping its parameters or refitting them."""
@@ -36,7 +47,7 @@ def update(
     keys: dict[str, Any] = {
         "refit": refit,
         "window_days": window_days,
-        "options": json_object(options),
+        "options": reading_keys(options, co_pollutants, detection_limit),
         "sites": sites,
     }
     with working() as watch:

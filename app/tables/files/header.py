@@ -13,7 +13,7 @@ from app.tables.options import ReadOptions
 
 Record = Sequence[str | None]
 
-_DATUM = re.compile(r"\s*[-+−]?\.?\d[\d.,:/TZ+ -]*(?:[eE][-+]?\d+)?\s*")  # noqa: RUF001
+_DATUM = re.compile(r"\s*(?:[<≤]\s*)?[-+−]?\.?\d[\d.,:/TZ+ -]*(?:[eE][-+]?\d+)?\s*")  # noqa: RUF001
 _SUMMARY = re.compile(
     r"(?i)(grand |sub)?(totals?|totale|sum|summe|gesamt|mean|average|median|minimum|maximum|count"
     r"|sources?|quelle|fuente|notes?|end)\s*(:.*)?"

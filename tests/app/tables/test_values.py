@@ -44,7 +44,7 @@ def test_a_doubtful_mark_is_settled_by_the_table_or_asked_about(mark):
     assert warned(grouped, "'value'", "thousands")
 
 
-@pytest.mark.parametrize("cell", ['"12,5"', "<0.5", "inf", "1e999", "40 ppb", "1.2.3", "1e200"])
+@pytest.mark.parametrize("cell", ['"12,5"', ">500", "<0", "inf", "1e999", "40 ppb", "1.2.3", "1e200"])
 def test_an_unreadable_value_is_refused_by_line(cell):
     with pytest.raises(InputError, match="At line 4"):
         read(table("value", "1.5", "2.5", cell))
