@@ -8,13 +8,14 @@ the trend, and is kept, so that an update can take the rows apart again.
 from dataclasses import dataclass, replace
 from enum import IntFlag
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from engine.compute.lanes import aligned, whole_vectors
 from engine.compute.networks import summing
 from engine.compute.threads import in_chunks, rows_made
-from engine.places import Domain, distinct
+from engine.places import Domain, distinct, with_source, without_source
 from engine.types import Bools, Floats, Ints
 
 
@@ -52,6 +53,25 @@ class Replicates:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Censored:
+    """Which readings are known only to lie below a limit. Their values are working ones: see
+    `engine.censoring`.
+    """
+
+    below: Bools
+    limit: Floats
+    slack: Floats
+    """The variance that a working value has beyond its noise. Zero for the other readings."""
+
+    @classmethod
+    def of(cls, below: Bools, limit: Floats) -> "Censored | None":
+        return cls(below=below, limit=limit * below, slack=np.zeros(len(below))) if below.any() else None
+
+    def take(self, rows: Ints) -> "Censored":
+        return Censored(below=self.below[rows], limit=self.limit[rows], slack=self.slack[rows])
+
+
+@dataclass(frozen=True, kw_only=True)
 class Data:
     """Readings on the model's scale. Reordering them shares the wide design rather than copying it."""
 
@@ -72,6 +92,7 @@ class Data:
     replicates: Replicates
     traits: int = 0
     """How many of the points' coordinates are traits."""
+    censored: Censored | None = None
 
     @classmethod
     def merged(
@@ -83,10 +104,12 @@ class Data:
         kind: Ints | None = None,
         extra: Floats | None = None,
         flags: Ints | None = None,
+        censored: Censored | None = None,
     ) -> "Data":
         """Rows as readings in canonical order. A suspect row gives way to a replicate that is sound.
 
-        Rows that are in that order already are not sorted again, and their design is shared.
+        So does a censored row to one that is not. Rows that are in that order already are not sorted again,
+        and their design is shared.
         """
         first, reading_of = distinct(points)
         n = len(first)
@@ -103,11 +126,18 @@ class Data:
                 count=np.ones(n, np.int64),
                 extra=extra[first],
                 flags=flags[first],
+                censored=censored and censored.take(first),
                 replicates=Replicates.none(1 + design.shape[1]),
             )
         sound = extra == 0
-        has_sound_row = np.bincount(reading_of, sound, n) > 0
-        used = sound | ~has_sound_row[reading_of]
+        used = sound | (np.bincount(reading_of, sound, n) == 0)[reading_of]
+        if censored is not None:
+            sound &= ~censored.below
+            measured = np.bincount(reading_of, used & ~censored.below, n) > 0
+            used &= ~(censored.below & measured[reading_of])
+            limit = np.full(n, np.inf)
+            np.minimum.at(limit, reading_of[used], censored.limit[used])
+            censored = Censored.of(~measured, limit)
         count = np.bincount(reading_of[used], minlength=n)
         averaging = summing(reading_of, used / count[reading_of])
         mean_value, mean_design = averaging @ value, averaging @ design
@@ -122,6 +152,7 @@ class Data:
             count=count,
             extra=averaging @ extra,
             flags=merged_flags,
+            censored=censored,
             replicates=Replicates(deviations, owner, informative=sound[shared] & (count[owner] > 1)),
         )
 
@@ -202,8 +233,61 @@ class Data:
             kind=self.kind[order],
             extra=self.extra[order],
             flags=self.flags[order],
+            censored=self.censored and self.censored.take(order),
             replicates=self.replicates.only(np.isin(self.replicates.reading, self.position[order])),
         )
+
+    def subset(self, rows: Ints) -> "Data":
+        """Some of the readings, in rising order, as readings in a canonical order of their own."""
+        some = self.take(rows)
+        replicates = replace(some.replicates, reading=np.searchsorted(some.position, some.replicates.reading))
+        return replace(
+            some,
+            canonical_design=some.design,
+            position=np.arange(len(rows)),
+            replicates=replicates,
+            censored=some.censored if some.censored and some.censored.below.any() else None,
+        )
+
+    def joined(self, other: "Data") -> "Data":
+        """With more readings, none of them at one of its points. Both are in canonical order, as is the
+        result.
+        """
+        order, place_of = distinct(np.vstack([self.points, other.points]))
+
+        def both(first: Any, second: Any, name: str) -> Any:
+            return np.concatenate([getattr(first, name), getattr(second, name)])
+
+        names = "points", "value", "canonical_design", "count", "kind", "extra", "flags"
+        replicates = Replicates(
+            deviations=both(self.replicates, other.replicates, "deviations"),
+            reading=place_of[np.r_[self.replicates.reading, len(self) + other.replicates.reading]],
+            informative=both(self.replicates, other.replicates, "informative"),
+        )
+        censored = None
+        if self.censored or other.censored:
+            pair = [one.censored or _uncensored(len(one)) for one in (self, other)]
+            censored = Censored(
+                **{name: both(pair[0], pair[1], name)[order] for name in ("below", "limit", "slack")}
+            )
+        arrays = {name: both(self, other, name)[order] for name in names}
+        return replace(
+            self, **arrays, position=np.arange(len(order)), replicates=replicates, censored=censored
+        )
+
+    def padded(self, columns: Floats) -> "Data":
+        """Readings in canonical order, with more columns of design, in which replicates agree."""
+        deviations = np.pad(self.replicates.deviations, ((0, 0), (0, columns.shape[1])))
+        return replace(
+            self,
+            canonical_design=np.hstack([self.canonical_design, columns]),
+            replicates=replace(self.replicates, deviations=deviations),
+        )
+
+    @property
+    def exact(self) -> Bools:
+        """Which readings are neither suspect nor censored."""
+        return (self.extra == 0) if self.censored is None else (self.extra == 0) & ~self.censored.below
 
     def keep(self, columns: Ints) -> "Data":
         """With only these columns of the design."""
@@ -238,6 +322,28 @@ class Data:
         within = squares - (1 / np.bincount(site_of)) @ sums**2
         whole = squares - sums.sum(axis=0) ** 2 / n
         return np.asarray(within <= 0.1 * whole + 1e-12 * n)
+
+
+def _uncensored(count: int) -> Censored:
+    return Censored(below=np.zeros(count, bool), limit=np.zeros(count), slack=np.zeros(count))
+
+
+def pooled(reference: Data, others: Data | None, count: int) -> Data:
+    """The readings of the reference and of `count` other sources as one, with a coordinate of source.
+
+    A reading's `kind` is its source, and the design gains a column for each of the others' offsets.
+    """
+    data = replace(reference, points=with_source(reference.points, 0))
+    if others is not None:
+        data = data.joined(others)
+    return data.padded((data.kind[:, None] == 1 + np.arange(count)).astype(float))
+
+
+def parted(data: Data, count: int, width: int) -> tuple[Data, Data | None]:
+    """The inverse of `pooled`. The reference's points get `width` coordinates."""
+    data = data.keep(np.arange(data.width - count))
+    reference, others = data.subset(np.flatnonzero(data.kind == 0)), data.subset(np.flatnonzero(data.kind))
+    return replace(reference, points=without_source(reference.points, width)), others if len(others) else None
 
 
 def _counts_up(indices: Ints) -> bool:

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from engine.types import Floats, Ints
 
 EARTH_RADIUS_KM = 6371.0088
+SOURCE_AXIS, SOURCED_WIDTH, SOURCE_KM = 3, 5, 0.01
+"""See `with_source`."""
 
 
 def on_sphere(lon: Floats, lat: Floats) -> Floats:
@@ -59,6 +61,30 @@ def with_traits(points: Floats, traits: Floats) -> Floats:
 def without_traits(points: Floats, count: int) -> Floats:
     """The points less their `count` traits."""
     return np.hstack([points[:, : -1 - count], points[:, -1:]]) if count else points
+
+
+def with_source(points: Floats, source: Ints | int) -> Floats:
+    """The points with three coordinates in space, and a fourth that says which source a reading is of.
+
+    To a search, that makes each device a site of its own, a few meters from any other at its place. To a
+    covariance it is no distance, and only says which parts two readings share. The reference is source 0.
+    """
+    out = np.zeros((len(points), SOURCED_WIDTH))
+    out[:, : points.shape[1] - 1], out[:, -1] = points[:, :-1], points[:, -1]
+    out[:, SOURCE_AXIS] = SOURCE_KM * source
+    return out
+
+
+def without_source(points: Floats, width: int) -> Floats:
+    """The points as they were, with `width` coordinates."""
+    return np.column_stack([points[:, : width - 1], points[:, -1]])
+
+
+def source_of(points: Floats, traits: int = 0) -> Ints:
+    """Zeros, for points that have no such coordinate."""
+    if points.shape[1] - traits < SOURCED_WIDTH:
+        return np.zeros(len(points), np.int64)
+    return np.rint(points[:, SOURCE_AXIS] / SOURCE_KM).astype(np.int64)
 
 
 @dataclass(frozen=True)

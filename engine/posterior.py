@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from engine.data import Data
+from engine.data import Data, parted, pooled
 from engine.model.model import Model
 from engine.neighbors.knots import at_sites
 from engine.neighbors.monitors import Monitors
+from engine.places import SOURCED_WIDTH, with_source
 from engine.predict.contract import Distribution, Method
 from engine.predict.joint import Predictor
 from engine.predict.mixture import MixturePredictor, Sample
@@ -31,6 +32,28 @@ class Posterior:
     rule: Rule
     sample: Sample | None = None
     """After MCMC: draws of the parameters, over which predictions mix. `model` then has their medians."""
+    others: Data | None = None
+    """The calibrated readings of the model's sources, with a coordinate of source. `data` has the
+    reference's.
+    """
+
+    @property
+    def _is_parted(self) -> bool:
+        return bool(self.model.sources) and self.data.points.shape[1] < SOURCED_WIDTH
+
+    @cached_property
+    def whole(self) -> "Posterior":
+        """The same, with the readings of all sources `pooled` as its data."""
+        if not self._is_parted:
+            return self
+        return replace(self, data=pooled(self.data, self.others, len(self.model.sources)), others=None)
+
+    def parted(self, width: int) -> "Posterior":
+        """The inverse of `whole`. The reference's points get `width` coordinates."""
+        if not self.model.sources:
+            return self
+        data, others = parted(self.data, len(self.model.sources), width)
+        return replace(self, data=data, others=others)
 
     @cached_property
     def monitors(self) -> Monitors:
@@ -44,6 +67,9 @@ class Posterior:
     @cached_property
     def inputs(self) -> Data:
         """The readings with the design that the model's terms take."""
+        if self._is_parted:
+            reference = self.whole.inputs.subset(np.flatnonzero(self.whole.data.kind == 0))
+            return replace(reference, points=self.data.points)
         if self.model.covariates is None:
             return self.data
         return with_inputs(self.data, self.model.covariates, self._offsets.levels)
@@ -75,10 +101,15 @@ class Posterior:
     @property
     def site_effects(self) -> Floats:
         """What the site fields add to each reading."""
+        if self._is_parted:
+            return self.whole.site_effects[self.whole.data.kind == 0]
         return self.data.value - self._predictor.less_site_fields
 
     def at(self, points: Floats, design: Floats, method: Method) -> Distribution:
         """The joint distribution at some rows. `design` has the columns of the readings' own."""
+        if self._is_parted:
+            design = np.pad(design, ((0, 0), (0, len(self.model.sources))))
+            return self.whole.at(with_source(points, 0), design, method)
         return self._outermost.at(points, design, method)
 
     def given(self, data: Data, model: Model | None = None) -> "Posterior":
@@ -86,6 +117,9 @@ class Posterior:
 
         The site fields are no parameters, so they are worked out again. `model` may carry the curves further.
         """
+        if self._is_parted:
+            whole = pooled(data, self.others, len(self.model.sources))
+            return replace(self, data=whole, others=None).given(whole, model).parted(data.points.shape[1])
         model, trend = model or self.model, self.trend
         if isinstance(self.rule, AllReadings) and len(data) > EXACT_LIMIT:
             raise EngineError(f"Dense algebra takes at most {EXACT_LIMIT:,} readings. Give 'window_days'.")
@@ -116,6 +150,8 @@ class Posterior:
     def between(self, first: Floats, second: Floats) -> Floats:
         """The prior covariance about the trend, between points. Those that have no traits count as alike."""
         model = self.model
+        if self._is_parted:
+            return self.whole.between(with_source(first, 0), with_source(second, 0))
         if first.shape[1] == self.data.points.shape[1]:
             model = replace(model, field=replace(model.field, traits=0))
 

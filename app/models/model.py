@@ -1,6 +1,6 @@
 """A fitted model: everything that prediction needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,8 @@ from app.models.summary import ModelSummary, Monitor
 from app.tables.options import Layout
 from engine.full_weight import FullWeight
 from engine.model.transform import Transform
-from engine.neighbors.monitors import PlaceFinder
+from engine.neighbors.monitors import Monitors, PlaceFinder
+from engine.places import without_source
 from engine.posterior import Posterior
 from engine.state import state_of
 from engine.types import Floats
@@ -34,6 +35,8 @@ class FittedModel:
     posterior: Posterior
     summary: ModelSummary
     monitors: list[Monitor]
+    devices: list[Monitor] = field(default_factory=list)
+    """The places of the other sources' readings."""
 
     @property
     def covariates(self) -> list[str]:
@@ -47,7 +50,11 @@ class FittedModel:
 
     @cached_property
     def extent(self) -> Extent:
-        return Extent(self.posterior.monitors)
+        """Of all sources."""
+        points, others = self.posterior.data.points, self.posterior.others
+        if others is None:
+            return Extent(self.posterior.monitors)
+        return Extent(Monitors(np.vstack([points, without_source(others.points, points.shape[1])])))
 
     @cached_property
     def full_weight(self) -> FullWeight | None:
@@ -86,4 +93,7 @@ class FittedModel:
         state_of(self.posterior, arrays, "posterior")
         # `full_weight` has search trees of its own.
         per_reading = 600 if self.posterior.data.extra.any() else 300
-        return 4 * sum(array.nbytes for array in arrays.values()) + per_reading * len(self.posterior.data)
+        readings = len(self.posterior.data) + (
+            0 if self.posterior.others is None else 2 * len(self.posterior.others)
+        )
+        return 4 * sum(array.nbytes for array in arrays.values()) + per_reading * readings

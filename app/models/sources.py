@@ -41,8 +41,8 @@ def labels_of(observations: Observations, spec: ModelSpec) -> Labels:
         kind = _kinds(observations, spec.sources.column)
         if blank := int((kind.is_null() & ~is_pollutant).sum()):
             raise InputError(
-                f"'{spec.sources.column}' is blank in {blank:,} readings. Give each its kind of instrument, or "
-                "leave them out with the reading option 'filter'.",
+                f"'{spec.sources.column}' is blank in {blank:,} readings. Give each its kind of instrument, "
+                "or leave them out with the reading option 'filter'.",
                 column=spec.sources.column,
             )
         other = pl.when(kind != spec.sources.reference).then(kind)

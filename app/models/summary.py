@@ -68,6 +68,30 @@ class Monitor(Record):
     mean: float
 
 
+class Estimated(Record):
+    value: float
+    standard_error: float
+
+
+class SourceSummary(Record):
+    """On its transformed scale, a source reads offset + gain y + its calibration terms + errors."""
+
+    name: str
+    used: bool = Field(description="False if it could not be calibrated, or does not follow the reference.")
+    n_readings: int
+    n_devices: int
+    n_pairs: int = Field(0, description="Its readings that were compared with the nearest reference reading.")
+    n_collocated: int = Field(0, description="Those of them that are within 100 m of it.")
+    shift: float = Field(0.0, description="Under log, its scale is log(value + shift), in its own unit.")
+    gain: Estimated | None = None
+    offset: Estimated | None = None
+    ratio: Estimated | None = Field(None, description="What it reads over the reference, at a typical level.")
+    calibration: dict[str, Estimated] = Field({}, description="For one unit of each of `calibrate_with`.")
+    variances: dict[str, float] = Field({}, description="Of its errors, on the model's scale.")
+    n_suspect_readings: int = 0
+    suspect_devices: list[SuspectMonitor] = []
+
+
 class ModelSummary(Record):
     preset: PresetName
     transform: TransformName
@@ -77,6 +101,10 @@ class ModelSummary(Record):
     unit: str | None
     n_observations: int
     n_sites: int
+    n_censored: int = Field(0, description="The reference's readings that are below a detection limit.")
+    sources: list[SourceSummary] = Field(
+        [], description="Those beyond the reference, whose readings the counts omit."
+    )
     start: date | None
     end: date | None
     intercept: float

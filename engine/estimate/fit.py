@@ -6,6 +6,7 @@ from typing import Any, Literal
 from engine.data import Data
 from engine.estimate.selection.penalties import Penalty
 from engine.estimate.selection.select import Selection, Selector
+from engine.model.calibration import Calibration
 from engine.model.model import Model
 from engine.model.part import Part
 from engine.places import distinct
@@ -27,6 +28,8 @@ class Settings:
     neighbors: int = 25
     seed: int = 0
     screen: bool = True
+    sources: tuple[Calibration, ...] = ()
+    """If any, the readings are `pooled`."""
     under_log: bool = False
     """Whether the readings are logs, so that a wide error raises the mean of a concentration."""
     known: Posterior | None = None

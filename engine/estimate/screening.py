@@ -67,7 +67,7 @@ def _against_neighbors(points: Floats, site: Ints, value: Floats, design: Floats
     """The wild readings and the erratic monitors; and a usual deviation, or 0 with too few to tell."""
     counts = np.bincount(site)
     residual = _less_trend(value, design)
-    residual -= np.where(counts >= _RECORD, _median_by(site, residual), 0)[site]
+    residual -= np.where(counts >= _RECORD, median_by(site, residual), 0)[site]
     others = other_sites(points, site, _NEIGHBORS)
     comparable = (others >= 0).sum(axis=1) >= 2
     if comparable.sum() < _LONG_RECORD:
@@ -76,10 +76,10 @@ def _against_neighbors(points: Floats, site: Ints, value: Floats, design: Floats
 
     def compare(rows: slice) -> None:
         near = np.where(others[rows] >= 0, residual[others[rows]], np.nan)
-        middle = _row_medians(near)
+        middle = row_medians(near)
         near -= middle[:, None]
         deviation[rows] = np.where(comparable[rows], residual[rows] - middle, 0)
-        spread[rows] = 1.48 * _row_medians(np.abs(near))
+        spread[rows] = 1.48 * row_medians(np.abs(near))
         alike = near * deviation[rows, None] > deviation[rows, None] ** 2 / 2
         shared[rows] = alike[:, 0] | (alike.sum(axis=1) >= 2)
 
@@ -87,7 +87,7 @@ def _against_neighbors(points: Floats, site: Ints, value: Floats, design: Floats
     usual = max(robust_sd(deviation[comparable]), 0.05 * robust_sd(value - np.median(value)))
     if usual == 0:
         return Suspects.none(len(value)), 0.0
-    own = np.where(counts >= _LONG_RECORD, _median_by(site, np.abs(deviation)) * 1.48, 0)
+    own = np.where(counts >= _LONG_RECORD, median_by(site, np.abs(deviation)) * 1.48, 0)
     wild = (np.abs(deviation) > _WILD_SDS * np.fmax(np.maximum(own, usual)[site], spread)) & (shared == 0)
     # With only the square of its distance, a wild reading would still count for one SD in the variances.
     extra = np.where(wild, 10 * deviation**2, 0.0)
@@ -125,13 +125,13 @@ def _less_trend(value: Floats, design: Floats) -> Floats:
     return value - middle - design @ np.linalg.solve(gram, clipped @ design)
 
 
-def _median_by(group: Ints, values: Floats) -> Floats:
+def median_by(group: Ints, values: Floats) -> Floats:
     """Each group's median; the lower of the two middle values, where its count is even."""
     counts = np.bincount(group)
     return values[np.lexsort((values, group))][np.cumsum(counts) - counts + (counts - 1) // 2]
 
 
-def _row_medians(values: Floats) -> Floats:
+def row_medians(values: Floats) -> Floats:
     """Each row's median, ignoring NaN."""
     ordered, count, rows = np.sort(values, axis=1), (~np.isnan(values)).sum(axis=1), np.arange(len(values))
     return (ordered[rows, np.maximum(count - 1, 0) // 2] + ordered[rows, count // 2]) / 2

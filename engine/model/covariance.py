@@ -44,7 +44,8 @@ class Covariance:
 
     @property
     def variance(self) -> float:
-        return sum(part.variance for part in self.parts)
+        """Of the concentration, without the errors of any sources."""
+        return sum(part.variance for part in self.parts if not part.source)
 
     @property
     def never_changes(self) -> bool:
@@ -70,7 +71,7 @@ class Covariance:
         return Covariance(tuple(part.with_values(values) for part in self.parts), self.traits)
 
     def describe(self) -> list[PartDescription]:
-        return [part.describe() for part in self.parts]
+        return [part.describe() for part in self.parts if not part.source]
 
     @cached_property
     def table(self) -> Floats:

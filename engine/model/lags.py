@@ -1,29 +1,33 @@
 """How far apart two points are, for eight pairs at a time: all that a stationary covariance looks at.
 
 A lag is a tuple of vectors: the squared distance in km, the distance, the time lag in days, the squared
-distance between the traits, and the three steps in space, of which the last is zero on a plane.
+distance between the traits, the three steps in space, of which the last is zero on a plane, and the two
+points' coordinates of source (see `engine.places.with_source`).
 """
 
 from engine.compute.compiled import inlined
 from engine.compute.lanes import LANES, Lanes, absolute, load, splat, sqrt
+from engine.places import SOURCE_AXIS, SOURCED_WIDTH
 from engine.types import Floats
 
-Lag = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
+Lag = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
 
-SQUARE_KM, KM, DAYS, SQUARE_TRAITS, STEP_X, STEP_Y, STEP_Z = range(7)
+SQUARE_KM, KM, DAYS, SQUARE_TRAITS, STEP_X, STEP_Y, STEP_Z, FIRST_SOURCE, SECOND_SOURCE = range(9)
 
 
 @inlined
-def _lag_of(x: Lanes, y: Lanes, z: Lanes, square_traits: Lanes, days: Lanes) -> Lag:
+def _lag_of(
+    x: Lanes, y: Lanes, z: Lanes, square_traits: Lanes, days: Lanes, first: Lanes, second: Lanes
+) -> Lag:
     square = x * x + y * y + z * z
-    return square, sqrt(square), absolute(days), square_traits, x, y, z
+    return square, sqrt(square), absolute(days), square_traits, x, y, z, first, second
 
 
 @inlined
 def lag_at(km: Lanes, days: Lanes) -> Lag:
     """A distance in no particular direction, between places of equal traits."""
     zero = splat(0.0)
-    return km * km, km, days, zero, zero, zero, zero
+    return km * km, km, days, zero, zero, zero, zero, zero, zero
 
 
 @inlined
@@ -37,7 +41,16 @@ def lag_from(point: Floats, columns: Floats, j: int, traits: int) -> Lag:
     for axis in range(time - traits, time):
         step = load(columns, axis * width + j) - point[axis]
         square_traits += step * step
-    return _lag_of(x, y, z, square_traits, load(columns, time * width + j) - point[time])
+    first = second = splat(0.0)
+    if time - traits > SOURCE_AXIS:
+        first, second = splat(point[SOURCE_AXIS]), load(columns, SOURCE_AXIS * width + j)
+    return _lag_of(x, y, z, square_traits, load(columns, time * width + j) - point[time], first, second)
+
+
+@inlined
+def source_of_member(members: Floats, d: int, traits: int, row: int) -> Lanes:
+    """A block's member's coordinate of source."""
+    return load(members, (row * (d + 2) + SOURCE_AXIS) * LANES) if d - traits == SOURCED_WIDTH else splat(0.0)
 
 
 @inlined
@@ -52,5 +65,6 @@ def lag_between(members: Floats, d: int, traits: int, row: int, column: int) -> 
     for at in range(time - traits * LANES, time, LANES):
         step = load(members, a + at) - load(members, b + at)
         square_traits += step * step
-    lag = _lag_of(x, y, z, square_traits, load(members, a + time) - load(members, b + time))
+    first, second = source_of_member(members, d, traits, row), source_of_member(members, d, traits, column)
+    lag = _lag_of(x, y, z, square_traits, load(members, a + time) - load(members, b + time), first, second)
     return lag, load(members, a + real) * load(members, b + real)

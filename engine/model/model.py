@@ -15,6 +15,7 @@ import numpy as np
 
 from engine.compute.dense import Multiplier
 from engine.data import Data
+from engine.model.calibration import Calibration
 from engine.model.covariance import Covariance
 from engine.model.covariates import Covariates
 from engine.model.curves import Seasons
@@ -48,6 +49,8 @@ class Model:
     """(design's columns, k): takes a row's design to the traits that are further coordinates of the field."""
     period_days: float | None = None
     """Set if each reading is the mean of a period of this length, about its time."""
+    sources: tuple[Calibration, ...] = ()
+    """Those beyond the reference. Their offsets are the design's last columns."""
     under_log: bool = False
     """Whether its scale is a log, so that a wider error raises the mean of a concentration."""
     volatility: Volatility | None = None

@@ -1,7 +1,8 @@
 """The observation term: a reading is the concentration plus independent noise.
 
 Each kind of instrument or site has a noise variance of its own, its nugget. The mean of k replicates has a
-k-th of it, and a suspect reading has some extra on top.
+k-th of it, and a suspect or a censored reading has some more on top. With sources, the first kind is the
+reference, and has the name that stands for every kind.
 """
 
 import math
@@ -56,11 +57,14 @@ class Observation:
 
     def usual(self, data: Data) -> float:
         """The nugget of a typical reading, which stands for that of a place with no monitor."""
-        return self.nugget if len(self.nuggets) == 1 else float(self.by_kind[data.kind].mean())
+        if len(self.nuggets) == 1 or EVERY_KIND in self.nuggets:
+            return float(self.by_kind[0])
+        return float(self.by_kind[data.kind].mean())
 
     def variance(self, data: Data) -> Floats:
         """Each reading's noise variance."""
-        return self.derivatives(data) + data.extra
+        variance = self.derivatives(data) + data.extra
+        return variance if data.censored is None else variance + data.censored.slack
 
     def derivatives(self, data: Data) -> Floats:
         """Of each reading's noise variance, by the log of the nugget of its own kind."""

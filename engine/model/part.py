@@ -24,11 +24,11 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from engine.compute.compiled import inlined
-from engine.compute.lanes import Lanes, decay, logarithm, maximum, minimum, splat, sqrt
+from engine.compute.lanes import Lanes, absolute, decay, logarithm, maximum, minimum, splat, sqrt
 from engine.model.anisotropy import ANISOTROPY_PARAMETERS, ANISOTROPY_WIDTH, Anisotropy, added_square
-from engine.model.lags import DAYS, KM, SQUARE_KM, SQUARE_TRAITS, Lag
+from engine.model.lags import DAYS, FIRST_SOURCE, KM, SECOND_SOURCE, SQUARE_KM, SQUARE_TRAITS, Lag
 from engine.parameters import Parameter, Quantity
-from engine.places import Domain
+from engine.places import SOURCE_KM, Domain
 from engine.types import EngineError, Floats
 
 Form = Literal["metric", "separable", "gneiting"]
@@ -43,7 +43,7 @@ _ALONE = 1e12
 
 # A part's row of a table, as kernels read it. A form or a shape is its place in the `Literal`.
 VARIANCE, _PER_KM, _PER_DAY, _FORM, _SHAPE, _TIME_SHAPE, _INTERACTION, _PER_TRAIT, _WARPED = range(9)
-_IS_ANISOTROPIC, _ANISOTROPY = 9, 10
+_SOURCE, _IS_ANISOTROPIC, _ANISOTROPY = 9, 10, 11
 ROW_WIDTH = _ANISOTROPY + ANISOTROPY_WIDTH
 _METRIC, _SEPARABLE, _GNEITING, _EXPONENTIAL_PRODUCT = range(4)
 _EXPONENTIAL, _MATERN15, _MATERN25 = range(3)
@@ -84,6 +84,8 @@ class Part:
     time_shape: Shape = "exponential"
     km_per_trait: float = 0.0
     """The distance that a difference of 1 in the traits counts for. With zero, the part ignores them."""
+    source: int = 0
+    """Above zero, the part is an error in that source's readings, and no part of the concentration."""
 
     anisotropy: Anisotropy | None = None
 
@@ -201,6 +203,7 @@ class Part:
         row[_SHAPE] = get_args(Shape).index(self.shape)
         row[_TIME_SHAPE] = get_args(Shape).index(self.time_shape)
         row[_INTERACTION] = self.interaction
+        row[_SOURCE] = SOURCE_KM * self.source
         row[_PER_TRAIT] = self.km_per_trait * self.km_per_trait
         row[_WARPED] = self.km_per_trait > 0 or self.anisotropy is not None
         if self.anisotropy:
@@ -251,9 +254,18 @@ def _fading(table: Floats, k: int, y: Lanes) -> Lanes:
 
 
 @inlined
+def variance_between(table: Floats, k: int, first: Lanes, second: Lanes) -> Lanes:
+    """Part k's variance, for points with these coordinates of source; or zero, if one of them lacks it."""
+    if not table[k, _SOURCE]:
+        return splat(table[k, VARIANCE])
+    apart = absolute(first - table[k, _SOURCE]) + absolute(second - table[k, _SOURCE])
+    return minimum(maximum(2.0 - apart * (4 / SOURCE_KM), 0.0), 1.0) * table[k, VARIANCE]
+
+
+@inlined
 def part_at(table: Floats, k: int, lag: Lag) -> tuple[Lanes, Lanes, Lanes]:
     """Part k at a lag, and its derivatives by the logs of the two ranges."""
-    form, variance = table[k, _FORM], table[k, VARIANCE]
+    form, variance = table[k, _FORM], variance_between(table, k, lag[FIRST_SOURCE], lag[SECOND_SOURCE])
     y = lag[DAYS] * table[k, _PER_DAY]
     if form == _METRIC:
         square_x, square_y = _square_distance(table, k, lag) * table[k, _PER_KM] ** 2, y * y

@@ -9,12 +9,14 @@ from scipy.spatial import ConvexHull, QhullError
 from engine.model.site_fields import SiteField
 from engine.neighbors.maxmin import maxmin_order
 from engine.neighbors.monitors import PlaceFinder
-from engine.places import Domain, Plane
-from engine.types import Floats
+from engine.places import SOURCE_AXIS, SOURCE_KM, Domain, Plane, distinct, source_of
+from engine.types import Floats, Ints
 
 EXACT_SITES = 2500
 """Up to so many sites, each is a knot."""
 KNOTS = 1000
+DEVICES = 600
+"""The most knots for the sources beyond the reference, together."""
 MOST_ANCHORS = 2000
 
 
@@ -24,11 +26,37 @@ def at_sites(site_field: SiteField, sites: Floats, *, most: int | None = None) -
         return site_field
     if site_field.is_reduced:
         return replace(site_field, anchors=spread_out(sites, MOST_ANCHORS))
+    if (source := source_of(sites)).any():
+        return replace(site_field, knots=_of_each_source(sites, source), reach_km=0.0)
     if len(sites) <= (most or EXACT_SITES):
         return replace(site_field, knots=sites, reach_km=0.0)
     knots = spread_out(sites, KNOTS)
     farthest_km = float(PlaceFinder(knots).nearest(sites)[1].max())
     return replace(site_field, knots=knots, reach_km=farthest_km * (1 + 1e-9))
+
+
+def _of_each_source(sites: Floats, source: Ints) -> Floats:
+    """The reference's sites and the devices, as long as they are few. If not, some that are spread out."""
+    numbers, counts = np.unique(source, return_counts=True)
+    each = DEVICES // np.count_nonzero(numbers)
+    most = np.where(numbers > 0, each, np.where(counts <= EXACT_SITES, counts, KNOTS))
+    knots = np.vstack(
+        [
+            sites[source == number] if count <= limit else spread_out(sites[source == number], limit)
+            for number, count, limit in zip(numbers, counts, most.tolist(), strict=True)
+        ]
+    )
+    return knots[distinct(knots)[0]]
+
+
+def knot_of(site_field: SiteField, sites: Floats) -> Ints:
+    """The knot whose value each site takes: the nearest of its own source."""
+    knots = site_field.pinned.knots
+    if source_of(knots).any():
+        scales = np.ones(knots.shape[1])
+        scales[SOURCE_AXIS] = 2 * Domain.around(sites).km / SOURCE_KM + 1
+        knots, sites = knots * scales, sites * scales
+    return PlaceFinder(knots).nearest(sites)[0]
 
 
 def spread_out(places: Floats, count: int) -> Floats:

@@ -15,6 +15,7 @@ import numpy as np
 from engine.compute.networks import Conditionals, weighted_sums
 from engine.neighbors.by_parts import PartNeighbors
 from engine.neighbors.monitors import Monitors
+from engine.places import source_of
 from engine.predict.contract import Observed
 from engine.solvers.conditionals import Sets, condition
 from engine.types import Floats, Ints
@@ -69,7 +70,9 @@ def recent(observed: Observed, residual: Floats, variance_of: ForecastVariance) 
         residual[start:],
     )
     age = len(monitors.times) - 1 - monitors.time_of
-    rows = np.flatnonzero((age < _STEPS) & (monitors.time_of > 0))
+    rows = np.flatnonzero(
+        (age < _STEPS) & (monitors.time_of > 0) & (source_of(monitors.points, covariance.traits) == 0)
+    )
     rows = rows[:: -(-len(rows) // _MOST_READINGS) or 1]
     if len(np.unique(age[rows])) < _FEWEST_STEPS:
         return plain

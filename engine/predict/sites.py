@@ -18,6 +18,7 @@ from engine.compute.threads import in_chunks
 from engine.data import Data
 from engine.model.model import Model
 from engine.model.site_fields import SiteField
+from engine.neighbors.knots import knot_of
 from engine.neighbors.monitors import Monitors, PlaceFinder
 from engine.places import distinct, without_traits
 from engine.predict.contract import Streams
@@ -120,11 +121,11 @@ class SiteLoads:
         # else the identity, for which None stands.
         self.tables: list[Floats | None] = []
         self.row_of: list[Ints] = []
-        for site_field, finder in zip(self.site_fields, self.finders, strict=True):
+        for site_field in self.site_fields:
             reduced = site_field.is_reduced
             self.tables.append(site_field.basis_at(monitors.places)[0] if reduced else None)
             self.row_of.append(
-                monitors.site_of if reduced else finder.nearest(monitors.places)[0][monitors.site_of]
+                monitors.site_of if reduced else knot_of(site_field, monitors.places)[monitors.site_of]
             )
 
     @property

@@ -19,7 +19,7 @@ from engine.compute.threads import each
 from engine.model.covariance import Covariance, covariance_at, traits_of
 from engine.model.lags import lag_from
 from engine.neighbors.monitors import Monitors, Targets
-from engine.places import ranked
+from engine.places import ranked, source_of
 from engine.types import Floats, Ints
 
 _FEW_POINTS = 300
@@ -103,8 +103,8 @@ def _on_grid(covariance: Covariance, places: Floats, times: Floats, grid: Floats
     loads = np.empty(grid.shape)
     for part in covariance.parts:
         _loads_on_innovations(grid, part.correlation_over(np.diff(times)), loads)
-        # With traits, several of these places may be one place on the ground.
-        if part.range_km == 0 and not covariance.traits:
+        # With traits or sources, several of these places may be one place on the ground.
+        if part.range_km == 0 and not (covariance.traits or source_of(places).any() or part.source):
             value += part.variance * float(np.vdot(loads, loads))
             continue
         in_space = covariance.alone(part)

@@ -11,11 +11,13 @@ from functools import partial
 
 import numpy as np
 
+from engine.censoring import settled
 from engine.data import Data
 from engine.estimate.adaptive.marginal import Marginal
 from engine.estimate.adaptive.shaping import GROUPS, Inputs, candidates
 from engine.estimate.adaptive.shrinking import shrink, with_only
 from engine.estimate.adaptive.simplify import drop_parts, drop_site_fields
+from engine.estimate.adaptive.sources import with_sources
 from engine.estimate.adaptive.traits import Traits, find_traits, trait_directions
 from engine.estimate.adaptive.volatility import Residuals, learn_volatility
 from engine.estimate.fit import Fit, Settings
@@ -34,9 +36,10 @@ from engine.predict.rules import PREDICTION_NEIGHBORS, AllReadings, Nearest, Rul
 from engine.solvers.exact import Exact
 from engine.solvers.response import Response
 from engine.solvers.solver import Gram
-from engine.types import Progress, Tick
+from engine.types import Progress, Tick, span
 
 _SAMPLE, _SAMPLE_SHARE = 12_000, 0.1
+_CENSORED_TURNS = 4
 _VAGUE = 1e4
 _ROLES = {
     "wide": "wide part, which a whole region shares",
@@ -89,13 +92,14 @@ def starting_terms(inputs: Inputs, marginal: Marginal, settings: Settings) -> Mo
         parts.append(shared("lasting", 0.1, km=0.03, days=domain.days))
     variance = 0.3 * scale / (1 + len(inputs.group_of))
     ridge = Ridge(dict.fromkeys(GROUPS, variance), inputs.group_of, vague_variance=_VAGUE * scale)
-    return Model(
+    model = Model(
         trend=Trend(ridge=ridge),
         site_fields=tuple(site_fields),
         field=Covariance.of(*parts),
         observation=Observation.of(0.05 * scale),
         under_log=settings.under_log,
     )
+    return with_sources(model, settings.sources, marginal, step) if settings.sources else model
 
 
 def _known(cold: Model, earlier: Model) -> Model:
@@ -114,6 +118,19 @@ def _warmed(cold: Model, earlier: Model) -> Model:
 
 
 def fit_auto(data: Data, settings: Settings, progress: Progress, *, exact: bool = False) -> Fit:
+    """With censored readings, the fit and their working values take turns."""
+    if data.censored is None:
+        return _fit(data, settings, progress, exact=exact)
+    for turn in range(_CENSORED_TURNS):
+        share = span(progress, turn / _CENSORED_TURNS, (turn + 1) / _CENSORED_TURNS)
+        fit = _fit(data, settings, share, exact=exact)
+        posterior = settled(fit.posterior)
+        data = replace(data, value=posterior.data.value, censored=posterior.data.censored)
+        settings = replace(settings, start=posterior)
+    return replace(fit, posterior=posterior)
+
+
+def _fit(data: Data, settings: Settings, progress: Progress, *, exact: bool) -> Fit:
     marginal = Marginal(data, neighbors=settings.neighbors, exact=exact)
     model, inputs, notes = _chosen_terms(data, marginal, settings, progress)
     selects, known = settings.penalty not in (None, "ridge"), settings.known is not None
@@ -161,7 +178,7 @@ def _chosen_terms(
         model = _warmed(model, settings.start.model)
     else:
         model = _on_sample(model, inputs, marginal, tick)
-    if len(inputs.group_of) == 1:
+    if len(inputs.group_of) == 1 + len(settings.sources):
         return model, inputs, []
     progress(0.25, "Choosing covariates")
     found = marginal.estimate_prior(marginal.solver(model, inputs).whiten(model).gram, ridge_only=known)
@@ -215,9 +232,9 @@ def _traits(gram: Gram, inputs: Inputs, marginal: Marginal) -> Traits | None:
     return find_traits(
         marginal.monitors,
         residual=marginal.residual(gram, inputs),
-        sound=inputs.readings.extra == 0,
+        sound=(inputs.readings.extra == 0) & (inputs.readings.kind == 0),
         at_sites=inputs.at_sites,
-        directions=trait_directions(inputs, gram.unknowns.mean),
+        directions=trait_directions(inputs, gram.unknowns.mean, sources=len(gram.model.sources)),
     )
 
 

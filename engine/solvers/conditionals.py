@@ -10,11 +10,12 @@ import numpy as np
 
 from engine.compute.blocks import factor_block, gather, kriging_weights, row_start
 from engine.compute.compiled import inlined, kernel
-from engine.compute.lanes import LANES, load, scratch, store
+from engine.compute.lanes import LANES, load, scratch, splat, store
 from engine.compute.networks import Conditionals
 from engine.compute.threads import in_chunks
-from engine.model.covariance import Covariance, covariance_at, sill_of, traits_of
-from engine.model.lags import lag_between
+from engine.model.covariance import Covariance, covariance_at, traits_of
+from engine.model.lags import lag_between, source_of_member
+from engine.model.part import variance_between
 from engine.types import Bools, Floats, Ints
 
 
@@ -68,13 +69,16 @@ def condition_last(covariance: Covariance, points: Floats, neighbors: Ints) -> C
 @inlined
 def factor(table: Floats, jitter: float, members: Floats, size: int, d: int, matrix: Floats) -> None:
     """Fill `matrix` with the covariances among a block's members, and replace it by its Cholesky factor."""
-    sill, traits = sill_of(table) + jitter, traits_of(table)
+    traits = traits_of(table)
     for row in range(size):
         start = row_start(row)
         for column in range(row):
             lag, real = lag_between(members, d, traits, row, column)
             store(matrix, start + column * LANES, covariance_at(table, lag) * real)
-        store(matrix, start + row * LANES, load(members, (row * (d + 2) + d) * LANES) + sill)
+        sill, source = splat(0.0), source_of_member(members, d, traits, row)
+        for k in range(len(table)):
+            sill += variance_between(table, k, source, source)
+        store(matrix, start + row * LANES, load(members, (row * (d + 2) + d) * LANES) + (sill + jitter))
     factor_block(matrix, size, jitter)
 
 

@@ -13,6 +13,7 @@ from engine.compute.dense import log_determinant
 from engine.model.site_fields import SiteField
 from engine.model.trend import Ridge
 from engine.parameters import Score
+from engine.places import source_of
 from engine.types import Floats
 
 
@@ -93,6 +94,13 @@ def _derivatives(site_field: SiteField) -> Iterator[tuple[str, Any]]:
     knots = site_field.knots
     for part in site_field.covariance.parts:
         if part.range_km == 0:
-            yield part.parameters[0].name, part.variance * sparse.eye_array(len(knots), format="csr")
+            alone = site_field.covariance.alone(part)
+            # With sources, several knots may be one place, and some lack the part.
+            change = (
+                sparse.csr_array(alone.between(knots, knots))
+                if source_of(knots).any()
+                else part.variance * sparse.eye_array(len(knots), format="csr")
+            )
+            yield part.parameters[0].name, change
         else:
             yield from site_field.covariance.alone(part).derivatives(knots, knots)

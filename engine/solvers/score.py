@@ -17,9 +17,9 @@ from engine.compute.lanes import LANES, Lanes, load, scratch, splat, store
 from engine.compute.threads import in_chunks
 from engine.data import Data
 from engine.model.covariance import traits_of
-from engine.model.lags import lag_between
+from engine.model.lags import lag_between, source_of_member
 from engine.model.model import Model
-from engine.model.part import FURTHER_COUNT, VARIANCE, by_further, has_further, part_at
+from engine.model.part import FURTHER_COUNT, by_further, has_further, part_at, variance_between
 from engine.parameters import Score
 from engine.solvers.conditionals import Sets, factor
 from engine.types import Bools, Floats, Ints
@@ -72,9 +72,9 @@ def _derivatives_times(table: Floats, members: Floats, size: int, d: int, u: Flo
     """Add dK u, for the variance and the ranges of each part, to the columns of `vectors`."""
     stride, traits = len(vectors) // size, traits_of(table)
     for row in range(size):
-        u_row = load(u, row * LANES)
+        u_row, source = load(u, row * LANES), source_of_member(members, d, traits, row)
         for k in range(len(table)):
-            _add(vectors, row * stride + 3 * k * LANES, u_row * table[k, VARIANCE])
+            _add(vectors, row * stride + 3 * k * LANES, u_row * variance_between(table, k, source, source))
         for column in range(row):
             lag, real = lag_between(members, d, traits, row, column)
             to_row, to_column = load(u, column * LANES) * real, u_row * real

@@ -15,7 +15,7 @@ from engine.compute.networks import Conditionals, add_rows
 from engine.compute.threads import in_chunks
 from engine.data import Data
 from engine.model.model import Model
-from engine.neighbors.monitors import PlaceFinder
+from engine.neighbors.knots import knot_of
 from engine.places import at_time_zero, distinct, without_traits
 from engine.types import Floats, Ints
 
@@ -37,7 +37,7 @@ class SiteColumns:
         unknown_of = np.empty((len(data), len(model.site_fields)), np.int32)
         for j, site_field in enumerate(model.site_fields):
             assert not site_field.is_reduced
-            unknown_of[:, j] = width + PlaceFinder(site_field.knots).nearest(sites)[0][site_of]
+            unknown_of[:, j] = width + knot_of(site_field, sites)[site_of]
             width += site_field.width
         design = data.design if any(one.input for one in model.site_fields) else np.empty((len(data), 0))
         return cls(unknown_of, np.ascontiguousarray(model.loadings(points, design)), width)

@@ -53,6 +53,7 @@ def dump_model(model: FittedModel, carry_layers: bool = True) -> bytes:
         posterior=state_of(model.posterior, arrays, _POSTERIOR),
         summary=model.summary,
         monitors=model.monitors,
+        devices=model.devices,
     )
     out = io.BytesIO()
     with zipfile.ZipFile(out, "w") as archive:
@@ -85,6 +86,11 @@ def load_model(content: bytes, find_layer: FindLayer | None = None) -> FittedMod
         not manifest.shift or (manifest.transform == "log" and (manifest.floor or 0) > 0),
         "its shift does not fit its transform",
     )
+    require(posterior.others is None or bool(manifest.devices), "its sources have no devices")
+    terms = len(manifest.spec.sources.calibrate_with) if manifest.spec.sources else 0
+    require(
+        all(len(one.means) in (0, terms) for one in posterior.model.sources), "a calibration does not fit"
+    )
     return FittedModel(
         spec=manifest.spec,
         layout=manifest.layout,
@@ -94,6 +100,7 @@ def load_model(content: bytes, find_layer: FindLayer | None = None) -> FittedMod
         posterior=posterior,
         summary=manifest.summary,
         monitors=manifest.monitors,
+        devices=manifest.devices,
     )
 
 

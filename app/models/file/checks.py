@@ -6,6 +6,7 @@ import numpy as np
 
 from app.models.file.arrays import require
 from app.models.fit.candidates import MOST_LEVELS
+from app.models.sources import MOST_SOURCES
 from engine.data import Data
 from engine.estimate.mcmc.priors import IN_MODEL
 from engine.model.covariates import LOCAL, MOST_KNOTS, WITHIN, Covariates
@@ -16,6 +17,7 @@ from engine.model.trend import VAGUE, Trend
 from engine.model.volatility import SIGNS, Volatility
 from engine.neighbors.knots import MOST_ANCHORS
 from engine.neighbors.monitors import Monitors
+from engine.places import SOURCED_WIDTH, distinct, source_of
 from engine.posterior import Posterior
 from engine.predict.mixture import Sample
 from engine.predict.rules import (
@@ -44,7 +46,15 @@ _RANGES = {
 
 def check_posterior(posterior: Posterior, *, dimensions: int, width: int) -> None:
     """`dimensions` are those of a point, and `width` is the count of the design's columns."""
+    if posterior.model.sources:
+        _check_sources(posterior, dimensions, width)
+        posterior, dimensions, width = posterior.whole, SOURCED_WIDTH, width + len(posterior.model.sources)
     model, data = posterior.model, posterior.data
+    require(posterior.others is None, "it has readings of no source")
+    parts = [
+        part for one in (model.field, *(one.covariance for one in model.site_fields)) for part in one.parts
+    ]
+    require(all(0 <= part.source <= len(model.sources) for part in parts), "a part is of no source")
     _check_data(data, dimensions, width, kinds=len(model.observation.nuggets))
     require(posterior.monitors.has_no_repeats, "it has two readings at one place and time")
     _check_values(model)
@@ -100,6 +110,31 @@ def _places(array: Floats, name: str, dimensions: int, *, most: int) -> None:
     require(not array[:, -1].any(), f"'{name}' has a time")
 
 
+def _check_sources(posterior: Posterior, dimensions: int, width: int) -> None:
+    model, others, count = posterior.model, posterior.others, len(posterior.model.sources)
+    require(count <= MOST_SOURCES and len(model.observation.nuggets) == 1 + count, "its sources do not fit")
+    require(model.covariates is not None and model.field.variance > 0, "its sources do not fit")
+    require(all(part.is_autoregressive for part in model.field.parts), "its sources do not fit")
+    _check_data(posterior.data, dimensions, width, kinds=1)
+    if others is not None:
+        _check_data(others, SOURCED_WIDTH, width, kinds=1 + count)
+        require(
+            others.kind.min() > 0 and np.array_equal(others.kind, source_of(others.points)),
+            "its sources do not fit",
+        )
+        require(len(distinct(others.points)[0]) == len(others), "it has two readings at one place and time")
+    for one in model.sources:
+        terms = one.means.size
+        _shaped(one.means, "means", terms)
+        _shaped(one.slopes, "slopes", 1 + terms)
+        _shaped(one.covariance, "calibration", 1 + terms, 1 + terms)
+        floor, name = one.transform.floor, one.transform.name
+        require(one.gain > 1e-100 and one.transform.shift >= 0, "a calibration is out of range")
+        require(
+            name == "none" or (floor is not None and floor + (name == "sqrt") > 0), "a source has no floor"
+        )
+
+
 def _check_data(data: Data, dimensions: int, width: int, *, kinds: int) -> None:
     n, replicates = data.value.size, data.replicates
     require(n > 0 and data.traits == 0, "it has no readings")
@@ -110,6 +145,10 @@ def _check_data(data: Data, dimensions: int, width: int, *, kinds: int) -> None:
     _shaped(data.extra, "extra", n)
     require(data.extra.min() >= 0, "a noise variance is not positive")
     require(np.array_equal(data.position, np.arange(n)), "its readings are out of order")
+    if (censored := data.censored) is not None:
+        for name in ("below", "limit", "slack"):
+            _shaped(getattr(censored, name), name, n)
+        require(censored.below.any() and censored.slack.min() >= 0, "its censored readings do not fit")
     _indices(data.count, "count", n, least=1, below=2**31)
     _indices(data.kind, "kind", n, below=kinds)
     _indices(data.flags, "flags", n, below=2**16)

@@ -23,6 +23,7 @@ class Manifest(Strict):
     encoding: Encoding
     summary: ModelSummary
     monitors: list[Monitor] = Field(min_length=1)
+    devices: list[Monitor] = []
 
     @property
     def dimensions(self) -> int:

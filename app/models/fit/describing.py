@@ -1,5 +1,6 @@
 """Turns a fit into its summary: effects on the user's scale, shares of variance, and plain warnings."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,12 +10,15 @@ from app.models.encoding import Encoding
 from app.models.extent import points_of
 from app.models.fit.candidates import Candidates
 from app.models.fit.effects import covariance_of, effects_of, intercept_of, variance_shares, without_shift
+from app.models.fit.limits import SUBSTITUTE, below_limit
+from app.models.fit.others import source_warnings
 from app.models.presets import preset_of
 from app.models.presets.contract import Preset
 from app.models.spec import ModelSpec
 from app.models.summary import (
     ModelSummary,
     Monitor,
+    SourceSummary,
     SuspectMonitor,
     SuspectReading,
 )
@@ -22,6 +26,7 @@ from app.models.times import moment, stamp
 from app.tables.faults import monitor_warnings
 from app.tables.names import listed
 from app.tables.options import Layout
+from app.tables.rows import Observations
 from engine.data import Flag
 from engine.estimate.diagnostics import explained_share
 from engine.estimate.fit import Fit
@@ -51,6 +56,7 @@ class Fitted:
     candidates: Candidates
     suspects: Suspects
     fit: Fit
+    sources: list[SourceSummary]
 
 
 def monitors_of(core: pl.DataFrame) -> list[Monitor]:
@@ -58,6 +64,15 @@ def monitors_of(core: pl.DataFrame) -> list[Monitor]:
         pl.col("site_id").min(), n=pl.len(), mean=pl.col("value").mean().round_sig_figs(9)
     )
     return [Monitor(**site) for site in sites.sort("site_id", "x", "y").iter_rows(named=True)]
+
+
+def devices_of(sources: dict[str, Observations], earlier: Iterable[Monitor] = ()) -> list[Monitor]:
+    """The places of the other sources' rows, and any `earlier` ones that they lack."""
+    cores = [rows.core.select("x", "y", "site_id", "value") for rows in sources.values()]
+    devices = [*earlier, *(monitors_of(pl.concat(cores)) if cores else ())]
+    return sorted(
+        {(one.x, one.y): one for one in devices}.values(), key=lambda one: (one.site_id, one.x, one.y)
+    )
 
 
 def summarize(fitted: Fitted, kept: Encoding, needs: list[str]) -> ModelSummary:
@@ -80,6 +95,8 @@ def summarize(fitted: Fitted, kept: Encoding, needs: list[str]) -> ModelSummary:
         unit=fitted.layout.unit,
         n_observations=core.height,
         n_sites=core.select("x", "y").n_unique(),
+        n_censored=int(below_limit(core).sum()),
+        sources=fitted.sources,
         start=dates[0],
         end=dates[1],
         intercept=offset + slope * intercept_of(posterior, kept),
@@ -106,7 +123,7 @@ def summarize(fitted: Fitted, kept: Encoding, needs: list[str]) -> ModelSummary:
             SuspectMonitor(site_id=core["site_id"][int(rows[0])], reason=reason, n_readings=len(rows))
             for rows, reason in (*fitted.suspects.monitors, *_off_level(fitted))
         ],
-        monitor_warnings=monitor_warnings(core, fitted.layout),
+        monitor_warnings=monitor_warnings(core.filter(~below_limit(core)), fitted.layout),
         notes=notes,
         details=fit.details | preset.details(posterior, kept),
         warnings=[],
@@ -151,7 +168,13 @@ def common_warnings(summary: ModelSummary, posterior: Posterior, preset: Preset)
             "has the status 'suspect' and a wider interval. If they are real, as in local smoke, set the "
             "option 'screen' to false."
         )
-    found += summary.monitor_warnings
+    found += [*summary.monitor_warnings, *source_warnings(summary.sources)]
+    if summary.n_censored and not preset.takes_limits:
+        found.append(
+            f"{summary.n_censored:,} readings below a detection limit were taken as {SUBSTITUTE:.2f} times "
+            "that limit, which can bias the estimates and narrow the intervals. The preset 'auto' needs no "
+            "substitute."
+        )
     if not summary.converged:
         found.append("The fit stopped before it converged. Check it by validation before relying on it.")
     if summary.at_bounds:

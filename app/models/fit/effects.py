@@ -23,11 +23,15 @@ def _to_effects(posterior: Posterior, curve: int) -> Floats:
         return posterior.model.trend.to_effects(posterior.data.width, curve)
     design, inputs = posterior.data.design, posterior.inputs.design
     design_means, input_means = design.mean(axis=0), inputs.mean(axis=0)
-    column_of, own = covariates.column_of, np.arange(len(covariates))
-    products = (design.T @ inputs)[column_of, own] / len(design) - design_means[column_of] * input_means
+    # The offsets of other sources are inputs too, but are zero in the reference's readings.
+    own = np.flatnonzero(covariates.column_of < design.shape[1])
+    column_of = covariates.column_of[own]
+    products = (design.T @ inputs)[column_of, own] / len(design) - design_means[column_of] * input_means[own]
     variances = (np.einsum("ij,ij->j", design, design) / len(design) - design_means**2)[column_of]
     matrix = np.zeros((design.shape[1], len(covariates)))
-    matrix[column_of, own] = np.divide(products, variances, out=covariates.chords, where=variances > 1e-9)
+    matrix[column_of, own] = np.divide(
+        products, variances, out=covariates.chords[own], where=variances > 1e-9
+    )
     matrix[0] = input_means - design_means[1:] @ matrix[1:]
     return matrix
 
@@ -121,7 +125,7 @@ def variance_shares(posterior: Posterior) -> dict[str, float]:
     for site_field, loadings in zip(
         model.site_fields, model.loadings(data.points, data.design).T, strict=True
     ):
-        for part in site_field.covariance.parts:
+        for part in site_field.describe():
             variances[part.name] *= float(np.mean(loadings**2))
     if in_cycle.any():
         variances["daily_cycle"] = float(np.var(columns @ (coefficients * in_cycle)))

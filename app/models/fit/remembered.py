@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from app.models.extent import points_of
+from app.models.fit.limits import substituted
 from app.models.model import FittedModel
 from app.models.summary import Monitor
 from app.tables import Observations, append_observations
@@ -33,7 +34,12 @@ class Remembered:
             value[value < transform.floor * (1 + 1e-6)] = transform.floor * (1 - 1e-9)
         core = named_sites(model)[model.posterior.monitors.site_of[reading]]
         core = core.with_columns(value=value, time=data.points[reading, -1])
-        return cls(core.select(_columns(model)), transformed, design)
+        core = core.select(_columns(model))
+        if data.censored is not None:
+            below, limit = data.censored.below[reading], transform.back(data.censored.limit[reading])
+            core = core.with_columns(value=np.where(below, limit, value), below=below)
+            transformed = np.where(below, transform.forward(substituted(core)), transformed)
+        return cls(core, transformed, design)
 
     def found_in(self, core: pl.DataFrame) -> Bools:
         """Which of them have a row at their place and time."""

@@ -11,8 +11,11 @@ from app.layers.recipe import Recipe
 from app.models.engine_work import engine_work
 from app.models.extent import points_of
 from app.models.fit.candidates import Candidates
-from app.models.fit.describing import Fitted, common_warnings, monitors_of, summarize
-from app.models.fit.fitting import fit_model, suspects_among
+from app.models.fit.describing import Fitted, common_warnings, devices_of, monitors_of, summarize
+from app.models.fit.fitting import fit_model, screened_data
+from app.models.fit.limits import substituted
+from app.models.fit.others import source_warnings, split_off
+from app.models.fit.others_updated import updated_others
 from app.models.fit.remembered import Remembered, conformed
 from app.models.model import FittedModel
 from app.models.options.update import UpdateOptions
@@ -22,7 +25,7 @@ from app.models.summary import ModelSummary
 from app.tables import Observations
 from app.tables.covariates import covariates_like
 from app.tables.options import Layout
-from engine.data import Data, canonical_order
+from engine.data import canonical_order
 from engine.estimate.fit import Fit
 from engine.estimate.screening import Suspects, with_off_level
 from engine.posterior import Posterior
@@ -49,7 +52,8 @@ def update_model(
     observations, warnings = conformed(model, observations)
     with engine_work():
         earlier = Remembered.of(model)
-    found, recent = earlier.found_in(observations.core), np.ones(earlier.core.height, bool)
+    found = earlier.found_in(split_off(observations, model.spec)[0].core)
+    recent, start = np.ones(earlier.core.height, bool), -np.inf
     if options.window_days is not None:
         times, earlier_times = observations.core["time"].to_numpy(), earlier.core["time"].to_numpy()
         start = max(times.max(), earlier_times.max()) - options.window_days + 1e-9
@@ -81,7 +85,10 @@ def update_model(
                 f"At {replaced:,} places and times, the new rows replaced the readings of every "
                 "instrument. To replace each instrument's own, give the earlier readings too."
             )
-        updated = _with_parameters_kept(model, observations, earlier, carried, progress, warnings)
+        reference, of_sources = split_off(preset_of(model.spec).prepare(observations, model.spec), model.spec)
+        if of_sources or model.summary.sources:
+            model = _with_others(model, of_sources, after=start, warnings=warnings)
+        updated = _with_parameters_kept(model, reference, earlier, carried, progress, warnings)
     record = options.model_dump() | {"n_carried": 0 if options.refit else n_carried, "warnings": warnings}
     return replace(updated, summary=_recorded(updated.summary, model.summary, record))
 
@@ -106,6 +113,26 @@ def _refitted(
     return fit_model(observations, spec, progress, recipe, checkpoint=checkpoint, start=model.posterior)
 
 
+def _with_others(
+    model: FittedModel, new: dict[str, Observations], *, after: float, warnings: list[str]
+) -> FittedModel:
+    """With the other sources' readings brought up to date, for the reference's to follow."""
+    with engine_work():
+        others = updated_others(model, new, after=after)
+    warnings += others.warnings
+    outdated = source_warnings(model.summary.sources)
+    changes = {
+        "sources": others.summaries,
+        "warnings": [one for one in model.summary.warnings if one not in outdated],
+    }
+    return replace(
+        model,
+        posterior=replace(model.posterior, others=others.data),
+        summary=model.summary.model_copy(update=changes),
+        devices=devices_of(new, model.devices),
+    )
+
+
 def _with_parameters_kept(
     model: FittedModel,
     observations: Observations,
@@ -115,9 +142,11 @@ def _with_parameters_kept(
     warnings: list[str],
 ) -> FittedModel:
     spec = model.spec
-    core, value, design = _encoded(
-        model, preset_of(spec).prepare(observations, spec), span(progress, 0.1, 0.4), warnings
-    )
+    if not (observations.core.height or carried.any()):
+        raise InputError("No reading of the reference is left in the window. Raise 'window_days'.")
+    core, value, design = observations.core, np.empty(0), earlier.design[:0]
+    if core.height:
+        core, value, design = _encoded(model, observations, span(progress, 0.1, 0.4), warnings)
     if carried.any():
         core = pl.concat([core, earlier.core.filter(carried)], how="diagonal")
         value, design = np.r_[value, earlier.value[carried]], np.vstack([design, earlier.design[carried]])
@@ -127,8 +156,9 @@ def _with_parameters_kept(
     core, points, value, design = core[order], points[order], value[order], design[order]
     progress(0.4, "Conditioning on the readings")
     with engine_work():
-        suspects = suspects_among(points, value, design, spec)
-        data = Data.merged(points, value, design, extra=suspects.extra, flags=suspects.flags)
+        data, suspects = screened_data(
+            core, points=points, value=value, design=design, transform=model.transform, spec=spec
+        )
         posterior = preset_of(spec).update(model.posterior, with_off_level(data, model.posterior.data), spec)
         summary = _summary(model, core, layout, suspects, posterior)
     return replace(model, layout=layout, posterior=posterior, summary=summary, monitors=monitors_of(core))
@@ -144,7 +174,7 @@ def _encoded(
     given = covariates_like(kinds, rows.covariates, "the new readings", "model")
     covariates = pl.DataFrame([*given, *computed.covariates])
     time = core["time"].to_numpy() if rows.layout.has_time else np.zeros(core.height)
-    design, value = model.encoding.design(covariates, time), core["value"].to_numpy()
+    design, value = model.encoding.design(covariates, time), substituted(core)
     if (absurd := design.absurd | (np.abs(value) > 1e50)).any():
         raise InputError(
             f"{int(absurd.sum()):,} readings have a value or a covariate absurdly far from those of the fit, "
@@ -186,6 +216,7 @@ def _summary(
         candidates=Candidates(encoding, old.dropped, old.fill_values),
         suspects=suspects,
         fit=fit,
+        sources=old.sources,
     )
     summary = summarize(fitted, encoding, old.needs)
     kept = ["n_candidates", "notes"]

@@ -10,7 +10,9 @@ from app.models.encoding import Encoding
 from app.models.presets.contract import Preset, Problem
 from app.models.spec import ModelSpec
 from app.models.summary import ModelSummary
+from engine.censoring import settled
 from engine.data import Data
+from engine.estimate.adaptive.sources import fit_pooled
 from engine.estimate.fit import Fit, Settings
 from engine.model.volatility import SIGNS
 from engine.neighbors.knots import EXACT_SITES
@@ -38,7 +40,11 @@ def _details(posterior: Posterior, encoding: Encoding) -> dict[str, Any]:
     groups = np.array([*ridge.variances, ""])[ridge.group_of]
 
     def names(inputs: Bools) -> list[str]:
-        return [encoding.terms[column - 1].name for column in np.unique(covariates.column_of[inputs])]
+        return [
+            encoding.terms[column - 1].name
+            for column in np.unique(covariates.column_of[inputs])
+            if column <= len(encoding.terms)
+        ]
 
     volatility = None
     if model.volatility:
@@ -88,6 +94,13 @@ def _method(summary: ModelSummary, estimation: str) -> str:
             "The variance of each prediction followed its level and the scatter among nearby monitors, as "
             "learned from held-out sites."
         )
+    if used := [source.name for source in summary.sources if source.used]:
+        sentences.append(
+            f"Readings of {' and '.join(used)} were calibrated against the reference monitors, and entered "
+            "with a discrepancy field, device errors and noise of their own."
+        )
+    if summary.n_censored:
+        sentences.append("Readings below a detection limit entered as censored, by expectation propagation.")
     if details.get("tails", 1) > 1:
         sentences.append("Prediction errors were a mixture of two normal distributions.")
     return " ".join(sentences)
@@ -99,7 +112,12 @@ def _preset(
     """In `estimation`, {m} stands for the count of neighbors."""
 
     def fit_with_notes(problem: Problem, progress: Progress) -> Fit:
-        found = fit(problem.data, problem.settings, progress)
+        found = fit_pooled(
+            lambda data, settings: fit(data, settings, progress),
+            problem.data,
+            problem.others,
+            problem.settings,
+        )
         return replace(found, notes=(*found.notes, *_on_covariates(found, problem)))
 
     def unused_keys(spec: ModelSpec, posterior: Posterior) -> set[str]:
@@ -114,6 +132,9 @@ def _preset(
         usual_penalty="selection followed by a ridge penalty",
         screens=True,
         estimates_shift=True,
+        takes_sources=True,
+        takes_limits=True,
+        update=lambda old, data, spec: settled(old.given(data)),
         tries_site_field=True,
         **traits,
     )

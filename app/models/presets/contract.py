@@ -41,6 +41,8 @@ class Problem:
     covariates: pl.DataFrame
     """With `points`, of the rows as they were given, before any sorting or merging."""
     checkpoint: Checkpoint | None = None
+    others: Data | None = None
+    """The calibrated readings of the settings' sources: see `Posterior.others`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,6 +76,9 @@ class Preset:
     """Whether it gives less weight to wild readings and broken monitors."""
     estimates_shift: bool = False
     """Whether it estimates the shift of a log, unless the spec gives one."""
+    takes_sources: bool = False
+    takes_limits: bool = False
+    """Whether a reading below a detection limit enters as just that. If not, it takes a substitute."""
     by_horizon: bool = False
     """Whether it can be validated by the scheme `horizon`."""
 

@@ -75,7 +75,8 @@ class Marginal:
 
         Unless `whole`, its readings may lack the inputs that never change at a site.
         """
-        by_site = len(model.site_fields) == 1 and not (model.site_fields[0].reach_km or self.exact or whole)
+        by_site = len(model.site_fields) == 1 and model.site_fields[0].width == len(self.monitors.places)
+        by_site &= not (self.exact or whole)
         of_rows = inputs.of_rows if by_site else inputs.data
         data = replace(self.data, canonical_design=of_rows.canonical_design, replicates=of_rows.replicates)
         data = replace(data, points=self.coordinates(model, inputs), traits=model.field.traits)
@@ -128,9 +129,11 @@ class Marginal:
         # near monitors are too narrow.
         for site_field in model.site_fields:
             smooth, *nuggets = (part.name for part in site_field.covariance.parts)
-            preferences.append(
-                Preference({f"{smooth}.range_km": 1}, _TYPICAL_RANGE * self.domain.km, _LOG_SD)
-            )
+            preferences += [
+                Preference({f"{part.name}.range_km": 1}, _TYPICAL_RANGE * self.domain.km, _LOG_SD)
+                for part in site_field.covariance.parts
+                if part.range_km
+            ]
             preferences += [
                 Preference({f"{smooth}.variance": 1, f"{one}.variance": -1}, 1.0, _LOG_SD) for one in nuggets
             ]
@@ -177,7 +180,7 @@ class Marginal:
     def discount_off_level(self, found: Estimate, solver: Solver) -> bool:
         """Give almost no weight to the worst site, if nothing comes near explaining its level. True if so."""
         site_fields = found.model.site_fields
-        if not site_fields or site_fields[0].reach_km:
+        if not site_fields or site_fields[0].reach_km or found.model.sources:
             return False
         unknowns, sites = found.gram.unknowns, site_fields[0].width
         residual, precision = found.gram.prior.site_evidence(unknowns.mean, unknowns.covariance)

@@ -11,6 +11,8 @@ from engine.neighbors.other_sites import other_sites
 from engine.places import distinct
 from engine.types import Floats
 
+USUAL_MEDIANS = 0.3
+"""The shift that real networks most often choose, in medians of their readings."""
 _MEDIANS = np.array([0, 0.05, 0.1, 0.2, 0.3, 0.5, 0.75, 1.0])
 _SAMPLE, _BLOCKS, _NEIGHBORS, _FREEDOM = 24_000, 12, 4, 5
 _SURE = 2.0

@@ -28,7 +28,7 @@ def drop_parts(
         doubtful = [
             part
             for part in model.field.parts
-            if scores[part.name] < _CLEARLY_THERE and part.name not in gains
+            if scores[part.name] < _CLEARLY_THERE and part.name not in gains and not part.source
         ]
         if not doubtful:
             break
@@ -42,7 +42,7 @@ def drop_parts(
                 f"it raised the log-likelihood by only {max(gain, 0) / 2:.1f}."
             )
             found = without
-    for part in found.model.field.parts:
+    for part in (part for part in found.model.field.parts if not part.source):
         reason = f"its variance is {scores[part.name]:.0f} standard errors from zero"
         if part.name in gains:
             reason = f"it raised the log-likelihood by {gains[part.name] / 2:.1f}"

@@ -134,10 +134,11 @@ class _Panel:
         return float(np.average(errors, weights=self.seen.sum(axis=0)))
 
 
-def trait_directions(inputs: Inputs, coefficients: Floats) -> Floats:
+def trait_directions(inputs: Inputs, coefficients: Floats, *, sources: int) -> Floats:
     """(inputs, candidates): each static covariate, and the level that they predict together. Each has SD 1.
     """
     usable = inputs.fixed & ~inputs.are("offsets", "static_curved")
+    usable &= inputs.covariates.column_of < inputs.readings.width - sources
     directions = np.eye(len(usable))[:, usable]
     if len(np.unique(inputs.covariates.column_of[usable])) > 1:
         directions = np.column_stack([directions, usable * coefficients[: len(usable)]])

@@ -8,14 +8,16 @@ from engine.compute.networks import weighted_sums
 from engine.compute.threads import each
 from engine.estimate.adaptive.marginal import Marginal
 from engine.estimate.adaptive.shaping import Inputs
+from engine.estimate.calibrating import COLLOCATED_KM
 from engine.estimate.optimize import Derivatives, minimize
 from engine.model.covariance import Covariance
 from engine.model.law import Law, standard_log_density, tail_scales
 from engine.model.transform import Transform
 from engine.model.volatility import LEVEL, SIGNS, Volatility
 from engine.neighbors.by_parts import PartNeighbors
-from engine.neighbors.monitors import Monitors
+from engine.neighbors.monitors import Monitors, PlaceFinder
 from engine.parameters import Bounds
+from engine.places import SOURCE_AXIS, at_time_zero, source_of
 from engine.predict.straying import shown_at, straying
 from engine.solvers.conditionals import Sets, condition
 from engine.solvers.site_gram import SiteColumns
@@ -24,7 +26,8 @@ from engine.types import Bools, Floats, Ints
 
 _FOLDS, _NEIGHBORS = 5, 20
 _FEWEST_SITES, _FEWEST_READINGS = 8, 150
-_SAMPLE = 16_000
+_SAMPLE, _MOST_SAMPLE = 16_000, 80_000
+_MOST_CENSORED = 0.1
 _TAILS = (1.0, 2.0, 3.0, 4.5)
 _MOST_RAISED = 1.1
 """Under log, tails may raise a mean by no more than this, where the error is as wide as the readings."""
@@ -45,14 +48,16 @@ class Residuals:
     """The value less the trend and the site field."""
     noise: Floats
     sound: Bools
+    censored_share: float
     lasting_error: Floats
     lasting_variance: Floats
     """With `lasting_error`: of the site's level, when it is predicted from the other sites."""
 
     @classmethod
     def of(cls, gram: Gram, inputs: Inputs, marginal: Marginal) -> "Residuals":
-        """Of a sample of the readings."""
-        model, rows = gram.model, marginal.sample(_SAMPLE)
+        """Of a sample of the readings. Only the reference's count as sound."""
+        of_reference = float(np.mean(marginal.data.kind == 0))
+        model, rows = gram.model, marginal.sample(min(round(_SAMPLE / of_reference), _MOST_SAMPLE))
         data = marginal.data.take(rows)
         error, variance = np.zeros((2, len(rows)))
         if model.site_fields:
@@ -66,7 +71,10 @@ class Residuals:
             value=data.value + marginal.center,
             residual=marginal.residual(gram, inputs)[data.position],
             noise=model.observation.variance(data),
-            sound=data.extra == 0,
+            sound=data.exact & (data.kind == 0),
+            censored_share=0.0
+            if data.censored is None
+            else float(data.censored.below[data.kind == 0].mean()),
             lasting_error=error,
             lasting_variance=variance,
         )
@@ -109,11 +117,10 @@ def learn_volatility(readings: Residuals, *, under_log: bool) -> Learned:
     """Each of the two stays only if it is worth its parameters by AIC."""
     covariance = readings.covariance
     monitors = Monitors(readings.points, covariance.traits)
-    if (
-        not covariance.parts
-        or len(monitors.places) < _FEWEST_SITES
-        or readings.sound.sum() < _FEWEST_READINGS
-    ):
+    sites = len(np.unique(monitors.site_of[readings.sound]))
+    few = sites < _FEWEST_SITES or readings.sound.sum() < _FEWEST_READINGS
+    # Readings that are known to be above a limit are no fair sample of the errors.
+    if few or not covariance.parts or readings.censored_share > _MOST_CENSORED:
         return Learned(volatility=None, tails=1.0, gain=0.0)
     errors, value = _held_out(covariance, monitors, readings), readings.value[readings.sound]
     flat = Volatility(
@@ -142,7 +149,15 @@ def _mean_of_exp(sd: float, tails: float) -> float:
 
 
 def _held_out(covariance: Covariance, monitors: Monitors, readings: Residuals) -> _Errors:
-    fold_of = (np.argsort(monitors.site_order) % _FOLDS)[monitors.site_of]
+    # A site of the reference is held out with all else that was measured there.
+    sites = np.unique(monitors.site_of[readings.sound])
+    fold_of_site = np.argsort(monitors.site_order) % _FOLDS
+    if source_of(monitors.places, covariance.traits).any():
+        ground = at_time_zero(monitors.places[:, :SOURCE_AXIS])
+        turn = np.argsort(np.argsort(np.argsort(monitors.site_order)[sites])) % _FOLDS
+        near, km = PlaceFinder(ground[sites]).nearest(ground)
+        fold_of_site = np.where(km <= COLLOCATED_KM, turn[near], -1)
+    fold_of = fold_of_site[monitors.site_of]
 
     def predict(fold: int) -> tuple[Ints, Floats]:
         held, kept = np.flatnonzero((fold_of == fold) & readings.sound), fold_of != fold
@@ -165,7 +180,7 @@ def _held_out(covariance: Covariance, monitors: Monitors, readings: Residuals) -
         shown=found[:, 2:],
         passing=found[:, 1] + readings.noise[rows],
         lasting=readings.lasting_variance[rows],
-        weight=min(_ERRORS_PER_SITE * len(monitors.places) / len(rows), 1.0),
+        weight=min(_ERRORS_PER_SITE * len(sites) / len(rows), 1.0),
     )
 
 

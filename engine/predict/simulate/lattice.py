@@ -14,9 +14,10 @@ from engine.compute.networks import Conditionals, propagate
 from engine.model.covariance import Covariance
 from engine.model.part import Part
 from engine.neighbors.monitors import Monitors, Targets
+from engine.places import source_of
 from engine.predict.contract import Streams
 from engine.solvers.field_network import place_network
-from engine.types import EngineError, Floats, Ints
+from engine.types import Bools, EngineError, Floats, Ints
 
 _MOST_CELLS = 2**28
 _CHUNK_CELLS = 2**17
@@ -30,6 +31,8 @@ class _Layer:
     networks: list[Conditionals]
     node: Ints
     """For each reading, and then each target: its place's variable."""
+    has_part: Bools | None
+    """For each of those, unless all have it."""
 
 
 class LatticeSimulation:
@@ -46,6 +49,8 @@ class LatticeSimulation:
                 "Leave out 'draws', or fit with the preset 'lurk'."
             )
         self.monitors = monitors
+        self.places_repeat = bool(covariance.traits or source_of(monitors.places).any())
+        """Whether several of the places may be one place on the ground."""
         self.anchor = int(np.searchsorted(self.times, monitors.times[0]))
         new = targets.site_of_place < 0
         self.sites, self.new = len(monitors.places), int(new.sum())
@@ -56,7 +61,12 @@ class LatticeSimulation:
         self.target_steps = np.searchsorted(self.times, [time.min(), time.max()])
 
     def _layer(self, covariance: Covariance, targets: Targets) -> _Layer:
-        monitors = self.monitors
+        monitors, (part,), has_part = self.monitors, covariance.parts, None
+        if part.source:
+            has_part = np.r_[
+                source_of(monitors.points, covariance.traits) == part.source, np.zeros(len(targets), bool)
+            ]
+            covariance = covariance.alone(replace(part, source=0))
         new = targets.site_of_place < 0
         of_sites, site_node = place_network(covariance, monitors.places[:0], monitors.places)
         networks = [of_sites]
@@ -67,7 +77,7 @@ class LatticeSimulation:
             networks.append(of_new)
             place_node[new] = self.sites + new_node
         node = np.r_[site_node[monitors.site_of], place_node[targets.place_of]]
-        return _Layer(part=covariance.parts[0], networks=networks, node=node)
+        return _Layer(part=covariance.parts[0], networks=networks, node=node, has_part=has_part)
 
     def draw(self, streams: Streams) -> tuple[Floats, Floats]:
         """The field at the readings and at the targets, each (points, count)."""
@@ -105,11 +115,12 @@ class LatticeSimulation:
                     state[self.sites :] += fresh * streams.own.standard_normal((self.new, count))
                 grid[:, k] = state
             grid *= scale
-            # With traits, several of the places may be one place on the ground.
-            if part.range_km > 0 or self.monitors.domain.traits:
+            if part.range_km > 0 or self.places_repeat:
                 flat = grid.reshape(len(state), -1)
                 propagate(networks[0], flat[: self.sites])
                 if self.new and some.min() <= last_target and some.max() >= first_target:
                     propagate(networks[1], flat)
             rows = self.by_step[self.starts[some.min()] : self.starts[some.max() + 1]]
+            if layer.has_part is not None:
+                rows = rows[layer.has_part[rows]]
             out[rows] += grid[layer.node[rows], np.abs(self.step[rows] - some[0])]
