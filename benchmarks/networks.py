@@ -95,11 +95,11 @@ def scores(path: Path, *, with_trees: bool, with_plain: bool) -> list[str]:
     fifths = [fifth.mean() for fifth in np.array_split(inside[np.argsort(mean)], 5)]
     plain = ""
     if with_plain and set(table.columns) - set(_NOT_COVARIATES):
-        plain = f"{rmse(*held_out(table, covariates=[])[0].select('mean', 'value').to_numpy().T):.2f}"
+        plain = f"{rmse(*held_out(table, covariates=[])[0].select('mean', 'value').to_numpy().T):.3f}"
     return [
         f"`{path.stem}`",
-        f"{rmse(mean, value):.2f}",
-        f"{trees_rmse(table):.2f}" if with_trees else "",
+        f"{rmse(mean, value):.3f}",
+        f"{trees_rmse(table):.3f}" if with_trees else "",
         plain,
         f"{interval_score(value, lower, upper):.1f}",
         f"{min(fifths):.1%} to {max(fifths):.1%}",
