@@ -65,11 +65,10 @@ def _nearby(train: pl.DataFrame, points: Floats, *, skip: int) -> Floats:
 
 
 def trees_rmse(table: pl.DataFrame) -> float:
-    covariates = table.select(pl.exclude(_NOT_COVARIATES), one=1.0)
-    text = [name for name, kind in covariates.schema.items() if not kind.is_numeric()]
-    table = table.select(pl.col(name) for name in _NOT_COVARIATES if name in table.columns).hstack(
-        covariates.to_dummies(text) if text else covariates
-    )
+    kinds = table.select(pl.exclude(_NOT_COVARIATES)).schema
+    text = [name for name, kind in kinds.items() if not kind.is_numeric()]
+    # The column of ones gives a table with no covariates its height.
+    table = (table.to_dummies(text) if text else table).with_columns(one=1.0)
     errors = []
     for train, test in _folds(table):
         features = [
