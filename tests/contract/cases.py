@@ -1,5 +1,6 @@
-"""The presets that pass the contract, and the simulated network that they are fitted to."""
+"""The presets that pass the contract, and the simulated networks that they are fitted to."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import date, timedelta
 from typing import Any
@@ -15,6 +16,85 @@ CRS = "EPSG:32632"
 """Any would do: layers need one."""
 READING = OPTIONS | {"crs": CRS}
 
+METHODS = ["rf_full", "pointwise"]
+EXPOSURE_METHODS = {"rf_full": {}, "pointwise": {"method": "pointwise"}}
+"""For each method that exposures have, the options that ask for it."""
+
+
+def day(number):
+    return date(2020, 1, 1) + timedelta(number)
+
+
+def network(sites, days, seed=0):
+    """Every site on every day, with `truth`. Of the covariates, two are strong, two weak and two idle.
+
+    The field reaches across the sites, or else all ways to choose neighbors would give the same answers.
+    """
+    random = np.random.default_rng(seed)
+    places = random.uniform(0, 150, (sites, 2))
+    site, days_in = np.divmod(np.arange(sites * days), days)
+    columns = {f"static_{k}": random.standard_normal(sites)[site] for k in range(3)}
+    columns |= {f"weather_{k}": separable_field(random, places, days, 100, 2).ravel() for k in range(3)}
+    logs = 3 + 0.3 * columns["static_0"] - 0.2 * columns["weather_0"]
+    logs += 0.05 * (columns["static_1"] + columns["weather_1"])
+    logs += 0.35 * metric_field(random, places, days, 120, 3, waves=2000).ravel()
+    logs += 0.12 * separable_field(random, places, days, 40, np.inf).ravel()
+    values = {"value": np.exp(logs + 0.12 * random.standard_normal(len(site))), "truth": np.exp(logs)}
+    return table(places, site, days_in, values | columns)
+
+
+def rich_network(sites, days, seed=0):
+    """The same places and columns, up to the day on which `EVERYTHING` ends, with all that `auto` can find.
+
+    The log is shifted. `static_0` is a trait, `static_1` is skewed, the offsets of `weather_0` say nothing,
+    and `weather_1` has a curved effect. Some weeks are wild, and one reading in ten has more noise.
+    """
+    random = np.random.default_rng(seed)
+    places = random.uniform(0, 150, (sites, 2))
+    site, days_in = np.divmod(np.arange(sites * days), days)
+
+    def field(range_km, range_days):
+        return separable_field(random, places, days, range_km, range_days).ravel()
+
+    statics = [random.standard_normal(sites)[site] for _ in range(4)]
+    weather = [field(100, 2) for _ in range(3)]
+    columns = {"static_0": statics[0], "static_1": np.exp(1.2 * statics[1]) - 1, "static_2": statics[2]}
+    columns |= {"weather_0": weather[0] + statics[3], "weather_1": weather[1], "weather_2": weather[2]}
+    wildness = np.where(days_in // 7 % 3 == 1, 2.0, 0.8)
+    logs = 3.9 + 0.1 * statics[1] - 0.1 * weather[0] + 0.04 * weather[1] ** 2 + 0.03 * field(40, np.inf)
+    logs += 0.15 * field(1000, 3) + 0.07 * statics[0] * random.standard_normal(days)[days_in]
+    logs += 0.04 * wildness * field(60, 1)
+    noise = np.where(random.random(len(site)) < 0.1, 0.09, 0.03) * wildness * random.normal(size=len(site))
+    values = {"value": np.exp(logs + noise) - 22, "truth": np.exp(logs) - 22}
+    values = {name: np.maximum(value, 1.0) for name, value in values.items()}
+    return table(places, site, days_in + DAYS - days, values | columns)
+
+
+def _at_monitors(everything):
+    """Most of the rows, at all sites but the three that `TARGETS` has beside a monitor."""
+    rows = everything.filter(~pl.col("site_id").is_between(MONITORS, MONITORS + 2)).drop("truth")
+    return rows.filter(np.random.default_rng(0).random(rows.height) < 0.92)
+
+
+DAYS, MONITORS = 24, 14
+EVERYTHING = network(MONITORS + 3, DAYS)
+RICH_EVERYTHING = rich_network(sites=33, days=56)
+READINGS = _at_monitors(EVERYTHING)
+TARGETS = (
+    EVERYTHING.filter(pl.col("site_id") >= MONITORS - 1, pl.col("time") >= day(14))
+    .drop("value", "truth")
+    .with_row_index("row")
+)
+"""Ten days at one monitor and at three other places."""
+
+HOMES = TARGETS.group_by(id="site_id", maintain_order=True).agg(
+    pl.col("x", "y", "^static_.*$").first(), start_date=pl.min("time"), end_date=pl.max("time")
+)
+WEATHER = TARGETS.select(pl.col("site_id").alias("id"), "time", "^weather_.*$")
+"""With `HOMES`, the rows of `TARGETS` as a cohort."""
+
+NUMBERS = ["mean", "median", "sd", "lower", "upper", "mu", "sigma"]
+
 
 @dataclass(frozen=True)
 class Case:
@@ -27,6 +107,10 @@ class Case:
     screens: bool = False
     large_days: int = 105
     """Of 40 sites: enough to split the fit among threads. Vecchia's largest chunks have 4,096 rows."""
+    simulate: Callable[..., pl.DataFrame] = network
+    everything: pl.DataFrame = field(default_factory=lambda: EVERYTHING)
+    readings: pl.DataFrame = field(default_factory=lambda: READINGS)
+    """The part of `everything` that it is fitted to. Any can answer `TARGETS`."""
 
     def spec(self, **changes):
         """A group of options in `changes` adds to the case's own."""
@@ -57,53 +141,15 @@ CASES = {
     "variogram": Case("variogram", {"variogram": {"families": ["metric", "separable"]}}),
     "dnngp": Case("dnngp", {"neighbors": 6, "dnngp": SHORT_CHAINS}),
     "mobile": Case("mobile"),
+    "auto-rich": Case(
+        "auto",
+        has_site_field=True,
+        screens=True,
+        simulate=rich_network,
+        everything=RICH_EVERYTHING,
+        readings=_at_monitors(RICH_EVERYTHING),
+    ),
 }
-
-METHODS = ["rf_full", "pointwise"]
-EXPOSURE_METHODS = {"rf_full": {}, "pointwise": {"method": "pointwise"}}
-"""For each method that exposures have, the options that ask for it."""
-
-
-def day(number):
-    return date(2020, 1, 1) + timedelta(number)
-
-
-def network(sites, days, seed=0):
-    """Every site on every day, with `truth`. Of the covariates, two are strong, two weak and two idle.
-
-    The field reaches across the sites, or else all ways to choose neighbors would give the same answers.
-    """
-    random = np.random.default_rng(seed)
-    places = random.uniform(0, 150, (sites, 2))
-    site, days_in = np.divmod(np.arange(sites * days), days)
-    columns = {f"static_{k}": random.standard_normal(sites)[site] for k in range(3)}
-    columns |= {f"weather_{k}": separable_field(random, places, days, 100, 2).ravel() for k in range(3)}
-    logs = 3 + 0.3 * columns["static_0"] - 0.2 * columns["weather_0"]
-    logs += 0.05 * (columns["static_1"] + columns["weather_1"])
-    logs += 0.35 * metric_field(random, places, days, 120, 3, waves=2000).ravel()
-    logs += 0.12 * separable_field(random, places, days, 40, np.inf).ravel()
-    values = {"value": np.exp(logs + 0.12 * random.standard_normal(len(site))), "truth": np.exp(logs)}
-    return table(places, site, days_in, values | columns)
-
-
-DAYS, MONITORS = 24, 14
-EVERYTHING = network(MONITORS + 3, DAYS)
-_AT_MONITORS = EVERYTHING.filter(pl.col("site_id") < MONITORS).drop("truth")
-READINGS = _AT_MONITORS.filter(np.random.default_rng(0).random(_AT_MONITORS.height) < 0.92)
-TARGETS = (
-    EVERYTHING.filter(pl.col("site_id") >= MONITORS - 1, pl.col("time") >= day(14))
-    .drop("value", "truth")
-    .with_row_index("row")
-)
-"""Ten days at one monitor and at three other places."""
-
-HOMES = TARGETS.group_by(id="site_id", maintain_order=True).agg(
-    pl.col("x", "y", "^static_.*$").first(), start_date=pl.min("time"), end_date=pl.max("time")
-)
-WEATHER = TARGETS.select(pl.col("site_id").alias("id"), "time", "^weather_.*$")
-"""With `HOMES`, the rows of `TARGETS` as a cohort."""
-
-NUMBERS = ["mean", "median", "sd", "lower", "upper", "mu", "sigma"]
 
 
 def predict(model, targets=TARGETS, **keys):

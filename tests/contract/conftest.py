@@ -4,7 +4,7 @@ from functools import cache
 
 import pytest
 
-from tests.contract.cases import CASES, READINGS
+from tests.contract.cases import CASES
 
 
 @pytest.fixture(params=CASES)
@@ -19,8 +19,8 @@ def case(case_name):
 
 @pytest.fixture(scope="session")
 def model_of():
-    """A case's fit to `READINGS`, by its name. Each is made once."""
-    return cache(lambda name: CASES[name].fit(READINGS))
+    """A case's fit to its readings, by its name. Each is made once."""
+    return cache(lambda name: CASES[name].fit(CASES[name].readings))
 
 
 @pytest.fixture

@@ -81,6 +81,7 @@ def test_every_key_has_a_change_to_try():
 
 
 @pytest.mark.parametrize("key", CHANGES)
+@pytest.mark.parametrize("case_name", [name for name, case in CASES.items() if case.readings is READINGS])
 def test_an_option_is_not_ignored(outcome, case_name, key):
     assert outcome(case_name, key) != "ignored"
 

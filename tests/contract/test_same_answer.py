@@ -8,11 +8,9 @@ import lurk
 from tests.contract.cases import (
     HOMES,
     METHODS,
-    READINGS,
     TARGETS,
     assert_same_numbers,
     expose,
-    network,
     predict,
     shift_in_sds,
 )
@@ -30,7 +28,7 @@ def test_a_saved_model_is_the_same_model(model, tmp_path):
 
 
 def test_the_order_of_readings_changes_nothing(case, model):
-    other = case.fit(READINGS.sample(fraction=1, shuffle=True, seed=0))
+    other = case.fit(case.readings.sample(fraction=1, shuffle=True, seed=0))
     assert other.summary == model.summary
     assert predict(other).equals(predict(model))
 
@@ -52,7 +50,7 @@ def test_the_order_of_people_changes_nothing(model):
 
 def test_the_count_of_threads_changes_nothing(case, monkeypatch):
     """Each count has a fit of its own, so that nothing which one computed is cached for the other."""
-    everything = network(sites=80, days=case.large_days).drop("truth")
+    everything = case.simulate(sites=80, days=case.large_days).drop("truth")
     readings = everything.filter(pl.col("site_id") < 40)
     targets = everything.filter(pl.col("site_id") >= 40)
 
@@ -69,8 +67,8 @@ def test_the_count_of_threads_changes_nothing(case, monkeypatch):
 
 
 def test_the_last_bits_of_the_readings_change_no_answer(case, model):
-    factors = 1 + 1e-15 * np.random.default_rng(0).standard_normal(READINGS.height)
-    other = case.fit(READINGS.with_columns(pl.col("value") * factors))
+    factors = 1 + 1e-15 * np.random.default_rng(0).standard_normal(case.readings.height)
+    other = case.fit(case.readings.with_columns(pl.col("value") * factors))
     assert other.coefficients.keys() == model.coefficients.keys()
     for average_by in (None, "site_id"):
         assert (

@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 from functools import reduce
 from operator import getitem
 
@@ -16,10 +17,13 @@ from tests.contract.cases import CASES, HOMES, READINGS, TARGETS, day, expose, p
 
 JSON = "model.json"
 SHARES = 5
+ONLY_RICH = re.compile("covariates|volatility|tails|trait|under_log")
+"""The state that only the rich case has in full. It takes every change to that."""
 FEW = READINGS.filter(pl.col("time") >= day(12)).with_columns(kind=(pl.col("site_id") % 2).cast(pl.String))
 TWINS = FEW.head(6).with_columns(pl.col("value") * 1.1)
 TABLE = pl.concat([FEW.with_columns(instrument=pl.lit("a")), TWINS.with_columns(instrument=pl.lit("b"))])
 SOME_TARGETS = TARGETS[::7].with_columns(kind=pl.lit("0"))
+TOMORROW = SOME_TARGETS.head(1).with_columns(time=day(24))
 
 LOW_RANK = [{"spatial": "kriging", "rank": 4}, {"spatial": "thin_plate", "rank": 6}]
 VARIANTS = {name: (case, {}) for name, case in CASES.items()} | {
@@ -101,7 +105,7 @@ def changed_members(members, random):
 def outcome_of(content):
     try:
         model = lurk.Model(load_model(content))
-        predict(model, SOME_TARGETS, method="pointwise")
+        predict(model, pl.concat([SOME_TARGETS, TOMORROW]), method="pointwise")
         expose(model, HOMES.head(2).with_columns(kind=pl.lit("0")), draws=1)
     except lurk.InputError:
         return "refused"
@@ -114,11 +118,16 @@ def outcome_of(content):
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_a_changed_posterior_is_refused_or_can_be_used(variant):
     case, keys = VARIANTS[variant]
-    members = members_of(dump_model(case.fit(TABLE, **keys)._model))
+    is_rich = case.readings is not READINGS
+    members = members_of(dump_model(case.fit(case.readings if is_rich else TABLE, **keys)._model))
     assert outcome_of(zipped(members)) == "used"
     changes = list(changed_members(members, np.random.default_rng(0)))
     # The variants share most of their state, so each takes another share of the changes.
-    changes = changes[list(VARIANTS).index(variant) % SHARES :: SHARES]
+    share = changes[list(VARIANTS).index(variant) % SHARES :: SHARES]
+    if is_rich:
+        changes = [change for change in changes if change in share or ONLY_RICH.search(change[0])]
+    else:
+        changes = share
     outcomes = {words: outcome_of(zipped(members | changed)) for words, changed in changes}
     escaped = [f"{words}: {found}" for words, found in outcomes.items() if found not in ("refused", "used")]
     assert not escaped, "\n".join(escaped)
