@@ -56,8 +56,7 @@ def _points(table: pl.DataFrame) -> Floats:
 
 
 def _nearby(train: pl.DataFrame, points: Floats, *, skip: int) -> Floats:
-    """The nearest readings of the same day with their distances, and their mean by inverse squared distance.
-    """
+    """The day's nearest readings with their distances, and their mean by inverse squared distance."""
     scales = np.r_[np.ones(points.shape[1] - 1), 1e5]
     km, found = KDTree(_points(train) * scales).query(points * scales, _NEARBY + skip)
     km, values = km[:, skip:], train["value"].to_numpy()[found[:, skip:]]

@@ -1,10 +1,11 @@
 from dataclasses import replace
 
 import numpy as np
+import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from app.models.demo import DEMO_EFFECTS, demo_points
+from app.models.demo import DEMO_EFFECTS, DEMO_QUERY, demo_points, demo_readings
 from app.models.file.archive import dump_model, load_model
 from app.models.predict.prediction import predict
 from app.models.spec import PredictOptions
@@ -38,3 +39,13 @@ def test_what_a_model_is_asked_first_changes_no_bit(model):
     targets, asked, fresh = read_targets(demo_points(), model.layout), replace(model), replace(model)
     assert not asked.is_subdaily
     assert_frame_equal(*(predict(one, targets, PredictOptions()) for one in (asked, fresh)), check_exact=True)
+
+
+def test_most_of_its_map_is_not_extrapolated(model):
+    readings = demo_readings()
+    lon, lat = (np.linspace(readings[name].min(), readings[name].max(), 20) for name in ("lon", "lat"))
+    grid = pl.DataFrame({"lon": lon}).join(pl.DataFrame({"lat": lat}), how="cross")
+    targets = read_targets(grid.with_columns(time=pl.lit(DEMO_QUERY["start_date"])), model.layout)
+    assert (predict(model, targets, PredictOptions())["status"] == "ok").mean() > 0.6
+    home = read_targets(demo_points(), model.layout)
+    assert set(predict(model, home, PredictOptions())["status"]) == {"ok"}
