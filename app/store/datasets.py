@@ -41,10 +41,16 @@ def _own_rows(database: Database, dataset_id: str) -> Observations:
     return from_segments(list(segments.values()))
 
 
+def _rows_and_sites(report: dict[str, Any]) -> tuple[int, int]:
+    """The readings of all pollutants, and the sites of the one that has most. Older reports have one."""
+    pollutants = [report, *report.get("co_pollutants", {}).values()]
+    return sum(one["n_observations"] for one in pollutants), max(one["n_sites"] for one in pollutants)
+
+
 def is_small(dataset: Resource) -> bool:
     """Whether a fit to it is a short task. Until it has been read, the size of its upload decides."""
     if report := dataset.details.get("report"):
-        return report["n_observations"] <= _SMALL_ROWS
+        return _rows_and_sites(report)[0] <= _SMALL_ROWS
     return (
         "extends" not in dataset.request and dataset.request["tables"]["observations"]["size"] <= _SMALL_BYTES
     )
@@ -53,7 +59,7 @@ def is_small(dataset: Resource) -> bool:
 def check_fit(dataset: Resource, spec: ModelSpec, memory: int | None) -> None:
     """Refuse a spec that does not suit a ready dataset, or a fit that needs more than `memory` bytes."""
     layout, report = Layout.model_validate(dataset.details["layout"]), dataset.details["report"]
-    sizes = (report["n_observations"], report["n_sites"], len(layout.covariates))
+    sizes = (*_rows_and_sites(report), len(layout.covariates))
     for each in spec.candidates if isinstance(spec, ValidationSpec) else [spec]:
         check_spec(each, layout)
         if memory is not None:

@@ -10,6 +10,7 @@ from app.tables.cells.text import combine, factorize
 from app.tables.coordinates import PLACE
 from app.tables.days import OFFSET, TIME, Times
 from app.tables.files.parts import LINE
+from app.tables.kinds import averaged_warning, text_columns, varying
 from app.tables.ledger import Ledger
 from app.tables.merging import INSTRUMENT, mean, summaries
 from app.tables.options import ReadOptions
@@ -45,6 +46,7 @@ def to_days(
     for name in (LABEL, INSTRUMENT, POLLUTANT):
         if name in frame.columns:
             group = combine(group, factorize(frame[name])[0])[0]
+    _flag_kinds(frame, covariates, group, ledger)
     frame = frame.with_columns(
         pl.Series(_GROUP, group), pl.Series(_HOUR, hour % 24, pl.Int8), pl.Series(TIME, day, pl.Float64)
     )
@@ -70,6 +72,15 @@ def to_days(
             frame.group_by(_GROUP).agg(summaries(frame, covariates)), _GROUP, maintain_order="left"
         )
     return days.with_columns(pl.Series(name, end[days[_GROUP].to_numpy()]) for name, end in ends.items())
+
+
+def _flag_kinds(frame: pl.DataFrame, covariates: list[str], group: np.ndarray, ledger: Ledger) -> None:
+    """A label may change within a day, as the weather does. Two at one stamp are likely two instruments."""
+    blended = varying(frame, text_columns(frame, covariates), group)
+    if blended:
+        ledger.blended += blended
+        stamps = combine(group, factorize(frame[TIME])[0])[0]
+        ledger.warnings += map(averaged_warning, varying(frame, blended, stamps))
 
 
 def _statistic(hourly: pl.DataFrame, name: str, complete: np.ndarray, options: ReadOptions) -> np.ndarray:

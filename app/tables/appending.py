@@ -8,6 +8,7 @@ from app.tables.cells.text import columns_of
 from app.tables.cells.units import factor
 from app.tables.coordinates import distinct_places, extent_of, from_lonlat, snap, to_lonlat
 from app.tables.covariates import covariates_like, locate_covariates
+from app.tables.kinds import replaced_warning, text_columns
 from app.tables.ledger import plural
 from app.tables.names import key, listed, shown
 from app.tables.options import Layout, fixed_offset
@@ -49,6 +50,7 @@ def append_observations(old: Observations, new: Observations) -> Observations:
         update={
             "extent": extent_of(both["x"], both["y"]),
             "co_pollutants": co_units,
+            "blended": list(dict.fromkeys([*old.layout.blended, *new.layout.blended])),
             "options": old.layout.options.model_copy(update={"co_pollutants": list(co_units)}),
         }
     )
@@ -61,6 +63,10 @@ def append_observations(old: Observations, new: Observations) -> Observations:
     ]
     if len(replaced):
         warnings.append(f"New rows replaced {plural(len(replaced), 'earlier row')}.")
+        gone = earlier.drop("index")[replaced]
+        for name in text_columns(covariates, covariates.columns):
+            if _levels_lost(gone, old.covariates[name].gather(replaced), later, covariates[name]):
+                warnings.append(replaced_warning(name))
     # A run or a stray may show only beside the earlier rows, and what looked like one may not.
     of_new_rows = whole_table_warnings(new.core, new.layout)
     warnings = [one for one in warnings if one not in of_new_rows] + whole_table_warnings(both, layout)
@@ -75,6 +81,13 @@ def append_observations(old: Observations, new: Observations) -> Observations:
         }
     )
     return Observations(both, typed, layout, report)
+
+
+def _levels_lost(gone: pl.DataFrame, had: pl.Series, later: pl.DataFrame, have: pl.Series) -> bool:
+    """Whether a replaced row had a level that no row in its place has. The frames hold identities."""
+    lost = gone.with_columns(level=had).drop_nulls("level")
+    kept = later.with_columns(level=have)
+    return not lost.join(kept, on=lost.columns, how="anti", nulls_equal=True).is_empty()
 
 
 def _check_times(old: Layout, new: Layout) -> None:

@@ -11,7 +11,7 @@ import polars as pl
 from app.errors import InputError
 from app.tables.cells.nondetects import is_nondetect, read_readings
 from app.tables.cells.numbers import NumberReader, missing_codes
-from app.tables.cells.text import blank_where
+from app.tables.cells.text import blank_where, tidy
 from app.tables.files.parts import LINE
 from app.tables.ledger import Ledger, plural
 from app.tables.names import listed, shown
@@ -23,6 +23,7 @@ _HOW_TO_SET = (
     'the limit as detection_limit (--detection-limit), or a column of limits, as in {"columns": {"limit": '
     '"..."}}'
 )
+_SILENT_READINGS, _USUAL_SHARE = 8, 0.2
 _PILE_READINGS, _PILE_SHARE = 3, 0.01
 _PILE_RATIO, _PILE_NEIGHBORS = 3, 5
 """A pile is so many times as high as the next few values, or so many of their steps away from them."""
@@ -30,7 +31,6 @@ _PILE_RATIO, _PILE_NEIGHBORS = 3, 5
 
 def read_limits(frame: pl.DataFrame, plan: Plan, numbers: NumberReader, ledger: Ledger) -> pl.DataFrame:
     """Add `LIMIT` from the column of limits. It is that of the line's `value`, not of its other columns."""
-    _flag_dropped_nondetects(plan, ledger)
     name = plan.columns.get("limit")
     if name is None:
         if "columns.limit" in plan.options.inherited:
@@ -49,13 +49,20 @@ def read_limits(frame: pl.DataFrame, plan: Plan, numbers: NumberReader, ledger: 
     return ledger.reject(frame, bad & ~foreign, frame[name], "bad_limit", "is not a detection limit", remedy)
 
 
-def _flag_dropped_nondetects(plan: Plan, ledger: Ledger) -> None:
+def flag_dropped_nondetects(frame: pl.DataFrame, plan: Plan, ledger: Ledger) -> None:
+    """Warn if `missing` takes out readings that say they are below a limit."""
     codes = pl.Series(missing_codes(plan.options)[1], dtype=pl.String)
-    if len(codes) and is_nondetect(codes).any():
+    codes = codes.filter(is_nondetect(codes))
+    if codes.is_empty():
+        return
+    columns = filter(None, (plan.columns.get("value"), *plan.wide, *plan.co_columns.values()))
+    cells = pl.concat([tidy(frame[name].unique()) for name in columns])
+    found = cells.filter(cells.str.to_lowercase().is_in(codes.implode())).unique().sort()
+    if len(found):
         ledger.warnings.append(
-            f"The option missing lists {listed(codes.filter(is_nondetect(codes)))}, so such readings are "
-            "dropped. If they are below a detection limit, that makes the estimates too high: take them out "
-            "of missing and, for a word, set detection_limit."
+            f"Readings written as {listed(found)} were dropped, since missing lists them. If they are below "
+            "a detection limit, that makes the estimates too high: take them out of missing and, for a word, "
+            "set detection_limit."
         )
 
 
@@ -133,25 +140,43 @@ def settle_ranges(frame: pl.DataFrame, ledger: Ledger) -> pl.DataFrame:
 
 
 def limit_warnings(core: pl.DataFrame) -> list[str]:
-    """Warnings of readings that look censored and are not, or of a limit that leaves nothing measured."""
+    """Warnings of readings that look censored and are not, and of those that are censored and look wrong."""
     core = main_rows(core)
-    measured = core.filter(~pl.col("below")) if "below" in core.columns else core
-    if core.height and measured.is_empty():
-        return ["Every reading is below its detection limit. Check the limit, and its unit."]
-    if measured.is_empty():
+    if core.is_empty():
         return []
+    if "below" not in core.columns:
+        return _piles(core, core.height)
+    if core["below"].all():
+        return ["Every reading is below its detection limit. Check the limit, and its unit."]
+    return [*_piles(core.filter(~pl.col("below")), core.height), *_silent_sites(core)]
+
+
+def _silent_sites(core: pl.DataFrame) -> list[str]:
+    """A dead monitor reads zero, and a limit would pass that off as clean air."""
+    sites = core.group_by("x", "y").agg(pl.col("site_id").first(), pl.len(), share=pl.col("below").mean())
+    silent = sites.filter(pl.col("share") == 1, pl.col("len") >= _SILENT_READINGS)["site_id"].sort()
+    if silent.is_empty() or np.median(sites["share"].to_numpy()) > _USUAL_SHARE:
+        return []
+    return [
+        f"Every reading of {listed(silent, 20)} is below its detection limit, which is rare at the other "
+        "sites. If a monitor was not working, remove its rows."
+    ]
+
+
+def _piles(measured: pl.DataFrame, n_readings: int) -> list[str]:
+    """A warning if many of the `measured` readings are zero, or share the least value."""
     values = measured["value"].to_numpy()
     least = float(values.min())
     for value in (0.0, least) if least < 0 else (least,):
         at = values == value
         count = int(np.count_nonzero(at))
-        if count < max(_PILE_READINGS, _PILE_SHARE * core.height) or not _stands_out(values, value, count):
+        if count < max(_PILE_READINGS, _PILE_SHARE * n_readings) or not _stands_out(values, value, count):
             continue
         if measured.select("x", "y").filter(pl.Series(at)).n_unique() == 1:
             continue  # That is one monitor's fault, not a way of writing.
         itself = f" If {value:g} is the limit itself, give one just above it." if value > 0 else ""
         return [
-            f"{plural(count, 'reading')} ({count / core.height:.0%}) are exactly {value:g}"
+            f"{plural(count, 'reading')} ({count / n_readings:.0%}) are exactly {value:g}"
             f"{', the least value' if value else ''}. If they stand for readings below a detection limit, "
             f"taking them as measured bends the estimates: give {_HOW_TO_SET}.{itself}"
         ]
@@ -165,6 +190,6 @@ def _stands_out(values: np.ndarray, value: float, count: int) -> bool:
         return False
     steps = np.diff(np.r_[value, above["value"].to_numpy()])
     usual = float(np.median(above["count"].to_numpy()))
-    apart = steps[0] >= _PILE_RATIO * np.median(steps[1:]) and count > usual
+    apart = steps[0] >= _PILE_RATIO * np.median(steps[1:])
     # Three ties at a least value happen by chance, so a low pile must also stand apart.
     return bool(apart or count >= _PILE_RATIO * usual + _PILE_READINGS)

@@ -32,6 +32,8 @@ class Ledger:
         self.counts: list[RowCount] = []
         self.warnings: list[str] = []
         self.notes: list[str] = []
+        self.blended: list[str] = []
+        """Text covariates whose levels were merged into the commonest."""
 
     def open(self, cells: Cells) -> pl.DataFrame:
         """Enter what the file's reader has already set aside."""

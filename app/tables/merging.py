@@ -7,6 +7,7 @@ from app.tables.cells.text import combine, compact, factorize, per_distinct, tid
 from app.tables.coordinates import PLACE, X, Y, distinct_places, flag_swaps, snap
 from app.tables.days import OFFSET, TIME
 from app.tables.files.parts import LINE
+from app.tables.kinds import averaged_warning, group_codes, text_columns, varying
 from app.tables.ledger import Ledger, plural
 from app.tables.names import key, listed, shown
 from app.tables.plan import Plan
@@ -15,6 +16,7 @@ from app.tables.sites import LABEL
 from app.tables.working import LEAST, POLLUTANT, VALUE, WRITTEN, present
 
 INSTRUMENT = "\x1finstrument"
+_ROW = "\x1frow"
 
 
 def gather_sites(frame: pl.DataFrame, geographic: bool, ledger: Ledger) -> tuple[pl.DataFrame, pl.DataFrame]:
@@ -119,12 +121,24 @@ def settle_site_days(frame: pl.DataFrame, plan: Plan, covariates: list[str], led
         frame = ledger.drop(frame, worse, "other_duration", explanation, warn=False)
         ledger.notes.append(f"{shown(name)} is preferred in the order {listed(plan.agency.preference[1])}.")
     frame = drop_repeats(frame, covariates, True, ledger)
+    # A column that the user names in place of the agency's own holds kinds of instrument, which stay apart.
+    by_kind = plan.columns.get("instrument") not in (None, plan.column(plan.agency.roles.get("instrument")))
+    if by_kind:
+        day.append(INSTRUMENT)
+    if texts := text_columns(frame, covariates):
+        blended = varying(frame, texts, group_codes(frame, day))
+        ledger.blended += blended
+        ledger.warnings += map(averaged_warning, blended)
     before = frame[LINE]
+    frame = frame.with_row_index(_ROW)
     for keys in (instrument, day):
         ends = [mean(name) for name in present(frame, VALUE, LEAST)]
-        merged = (pl.col(LINE).min(), *ends, *summaries(frame, covariates))
+        merged = (pl.col(LINE, _ROW).min(), *ends, *summaries(frame, covariates))
         frame = frame.group_by(keys, maintain_order=True).agg(merged)
     explanation = "averaged with another instrument's reading at the same site and day"
-    ledger.count("merged", "same_site_day", explanation, before.filter(~before.is_in(frame[LINE].implode())))
-    ledger.notes.append("Each site and day has one value: the mean of its instruments.")
-    return frame
+    later = np.ones(len(before), bool)
+    later[frame[_ROW].to_numpy()] = False
+    ledger.count("merged", "same_site_day", explanation, before.filter(pl.Series(later)))
+    each = f" for each {shown(plan.columns['instrument'])}" if by_kind else ""
+    ledger.notes.append(f"Each site and day has one value{each}: the mean of its instruments.")
+    return frame.drop(_ROW)

@@ -7,7 +7,7 @@ from app.errors import InputError
 from app.tables.aggregation import to_days
 from app.tables.cells.numbers import NumberReader
 from app.tables.cells.text import as_labels, columns_of
-from app.tables.censoring import censor, read_limits, settle_ranges
+from app.tables.censoring import censor, flag_dropped_nondetects, read_limits, settle_ranges
 from app.tables.coordinates import PLACE, Reference, extent_of, in_degrees, read_places
 from app.tables.covariates import kinds_of, read_covariates
 from app.tables.days import TIME, Times, read_times
@@ -52,6 +52,7 @@ def read_observations(
     )
     numbers = NumberReader(frame, measures, degrees, table.format, options)
     frame = honor_flags(frame, plan, numbers, ledger)
+    flag_dropped_nondetects(frame, plan, ledger)
     if site_table is not None and plan.wide:
         frame = unpivot(frame, site_table, plan, numbers, ledger)
     else:
@@ -72,7 +73,7 @@ def read_observations(
     if times is not None and options.aggregate:
         frame = to_days(frame, covariates, times, plan.options, ledger)
     frame = settle_ranges(frame, ledger)
-    check_pollutants(frame, plan)
+    check_pollutants(frame, plan, ledger)
 
     core, places = _core(frame, places)
     extent = extent_of(core["x"], core["y"]) if co_units else extent_of(places["x"], places["y"])
@@ -92,6 +93,7 @@ def read_observations(
         date_order=times.order if times else None,
         pollutant=pollutant,
         co_pollutants=co_units,
+        blended=ledger.blended,
     )
     main = is_main(frame)
     ledger.count("kept", "kept", "an observation", frame[LINE].filter(main))

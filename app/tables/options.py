@@ -1,6 +1,7 @@
 """What a user may say about a table, and what a model remembers of how its table was read."""
 
 import codecs
+import json
 import re
 from typing import Any, Literal
 
@@ -31,6 +32,8 @@ _UNIT_SPELLINGS = {
 }
 FINER_TIMES = "finer_times"
 """Among the inherited keys: the earlier table had times of day, so a lone stamp here is not a date."""
+APPENDED = "appended"
+"""Among the inherited keys: these rows join others, so they need not have the main pollutant."""
 LOCAL = "local"
 """The `timezone` in which each stamp is read on its own clock, whatever its offset."""
 
@@ -113,8 +116,9 @@ class ReadOptions(BaseModel):
     @field_validator("co_pollutants", mode="before")
     @classmethod
     def _one_name_or_many(cls, names: Any) -> Any:
-        """Text has commas between its names, and an agency's code may be given as a number."""
-        names = names.split(",") if isinstance(names, str) else names
+        """Text, as from a flag or a form, is JSON or has commas. An agency's code may be a number."""
+        if isinstance(names, str):
+            names = json.loads(names) if re.fullmatch(r"\s*\[[^\[]*", names) else names.split(",")
         if not isinstance(names, list | tuple):
             return names
         return [str(name).strip() if isinstance(name, str | int) else name for name in names]
@@ -187,7 +191,7 @@ class Layout(BaseModel):
     )
     blended: list[str] = Field(
         default_factory=list,
-        description="Text covariates whose levels were merged or replaced: they cannot name sources.",
+        description="Text covariates whose levels were merged within a day: they cannot name sources.",
     )
 
     @property
@@ -230,6 +234,8 @@ def options_for_append(layout: Layout, options: ReadOptions | None = None) -> Re
     if "detection_limit" in merged.inherited and merged.detection_limit and layout.unit and merged.unit:
         limit = merged.detection_limit * (factor(layout.unit, merged.unit) or 1.0)
         merged = merged.model_copy(update={"detection_limit": float(f"{limit:.14g}")})
+    if merged.co_pollutants:
+        merged = merged.model_copy(update={"inherited": [*merged.inherited, APPENDED]})
     finer = not layout.daily or layout.options.aggregate is not None
     return merged.model_copy(update={"inherited": [*merged.inherited, *([FINER_TIMES] if finer else [])]})
 

@@ -170,7 +170,8 @@ class Roles:
             return column
         free = [name for name in self.free if name not in self._reserved]
         pollutants = [name for name in free if POLLUTANT.fullmatch(stem(name))]
-        if len(pollutants or free) == 1:
+        # Beside a related pollutant's column, the only one left is more likely a covariate.
+        if len(pollutants or free) == 1 and (pollutants or not self.held):
             self.take("value", (pollutants or free)[0])
             return self.columns["value"]
         if pollutants:

@@ -9,6 +9,7 @@ from app.tables.cells.numbers import NumberReader
 from app.tables.cells.text import per_distinct, tidy
 from app.tables.ledger import Ledger
 from app.tables.names import example, key, listed, pollutant_in, shown
+from app.tables.options import APPENDED
 from app.tables.plan import Plan
 from app.tables.working import POLLUTANT, is_main
 
@@ -96,29 +97,33 @@ def _related(frame: pl.DataFrame, plan: Plan) -> pl.Series:
 
 def _with_related(wanted: pl.Series, frame: pl.DataFrame, plan: Plan) -> pl.Series:
     """A filter on the parameter chooses the main pollutant, and lets the related ones through."""
-    if wanted.any() or "co_pollutants" in plan.options.inherited:
+    if wanted.any() or APPENDED in plan.options.inherited:
         return wanted | ~is_main(frame)
     return wanted
 
 
-def check_pollutants(frame: pl.DataFrame, plan: Plan) -> None:
-    """Refuse a table in which a pollutant is left with no reading. Rows to append may lack any of them."""
-    if POLLUTANT not in frame.columns or "co_pollutants" in plan.options.inherited:
+def check_pollutants(frame: pl.DataFrame, plan: Plan, ledger: Ledger) -> None:
+    """Refuse a table in which a pollutant is left with no reading. Rows to append only get a warning."""
+    if POLLUTANT not in frame.columns:
         return
     found = set(frame[POLLUTANT].unique())
     if None not in found:
-        raise InputError(
-            "Every usable reading is of a related pollutant. Choose the main one with --value or a filter, "
-            "and leave it out of co_pollutants.",
-            column=plan.columns.get("value"),
-        )
-    for name in plan.options.co_pollutants:
-        if name not in found:
+        if APPENDED not in plan.options.inherited:
             raise InputError(
-                f"No usable reading of {shown(name)} is left: its cells are blank, or its rows are filtered "
-                "out or dropped. Change the filter, or take it out of co_pollutants.",
-                column=plan.co_columns.get(name) or plan.columns.get("parameter"),
+                "Every usable reading is of a related pollutant. Choose the main one with --value or a "
+                "filter, and leave it out of co_pollutants.",
+                column=plan.columns.get("value"),
             )
+        ledger.warnings.append("The new rows have no reading of the main pollutant.")
+    absent = [name for name in plan.options.co_pollutants if name not in found]
+    if absent and "co_pollutants" not in plan.options.inherited:
+        raise InputError(
+            f"No usable reading of {shown(absent[0])} is left: its cells are blank, or its rows are filtered "
+            "out or dropped. Change the filter, or take it out of co_pollutants.",
+            column=plan.co_columns.get(absent[0]) or plan.columns.get("parameter"),
+        )
+    if absent:
+        ledger.warnings.append(f"The new rows have no reading of {listed(absent)}.")
 
 
 def pollutant_of(frame: pl.DataFrame, plan: Plan) -> str | None:

@@ -60,7 +60,7 @@ def create_dataset(intake: Accepting, body: Readings) -> Response:
 
 @router.post("/{id}/observations", **creates(Dataset))
 def append_observations(call: Calling, intake: Accepting, id: Reference, body: Readings) -> Response:
-    """A new dataset: the old rows and these, which replace any of the same site, time and instrument."""
+    """A new dataset: these rows, and old ones of another site, time, instrument or pollutant."""
 
     def plan() -> Job:
         old = call.find("dataset", id)

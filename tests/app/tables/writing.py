@@ -132,7 +132,9 @@ def read(source: Any, sites: Any = None, **options: Any) -> Observations:
     observations = read_observations(source, ReadOptions(**options), sites)
     report = observations.report
     assert sum(count.count for count in report.rows) == report.n_rows
-    assert fates(observations)["kept"] == report.n_observations == observations.core.height
+    related = sum(one.n_observations for one in report.co_pollutants.values())
+    assert fates(observations)["kept"] == report.n_observations == observations.core.height - related
+    assert fates(observations).get("co_pollutant", 0) == related
     assert observations.covariates.height == observations.core.height
     return observations
 
