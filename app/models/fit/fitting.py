@@ -39,7 +39,7 @@ _MOST_CENSORED = 0.1
 
 def check_spec(spec: ModelSpec, layout: Layout, recipe: Recipe | None = None) -> None:
     """Refuse what can be seen to be wrong without the rows. Names of layers' covariates need the recipe."""
-    spec = _as_fitted(spec, layout)
+    spec = as_fitted(spec, layout)
     if spec.calendar and not layout.has_time:
         raise InputError("'calendar' needs a time column, and these readings have none.")
     if recipe and (twice := [name for name in recipe.names if name in layout.covariates]):
@@ -54,7 +54,7 @@ def check_spec(spec: ModelSpec, layout: Layout, recipe: Recipe | None = None) ->
         check_names(spec, layout.covariates | (recipe.kinds if recipe else {}))
 
 
-def _as_fitted(spec: ModelSpec, layout: Layout) -> ModelSpec:
+def as_fitted(spec: ModelSpec, layout: Layout) -> ModelSpec:
     """With sources, `exact` fits the model of `auto`, as the published one has none."""
     if spec.preset == "exact" and (spec.sources or layout.options.co_pollutants):
         return spec.model_copy(update={"exact": ExactOptions(model="auto")})
@@ -128,7 +128,7 @@ def fit_model(
     With `like`, that model's transform and covariance are kept, and only the trend is fitted. With `start`,
     the estimation begins at that earlier fit's parameters.
     """
-    spec = _as_fitted(spec, observations.layout)
+    spec = as_fitted(spec, observations.layout)
     recipe, preset = recipe or Recipe(), preset_of(spec)
     if spec.layers and not recipe:
         raise InputError("The spec names layers, but they were not loaded.")
