@@ -7,6 +7,7 @@ count most.
 """
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
 from engine.compute.networks import summing
 from engine.model.calibration import Calibration
@@ -20,7 +21,7 @@ from engine.types import Bools, Floats, Ints
 
 COLLOCATED_KM = 0.1
 _FEWEST_PAIRS, _RECORD = 20, 5
-_INSTRUMENTS, _TIME_BLOCKS = 4, 15
+_INSTRUMENTS, _TIME_BLOCKS = 4, 10
 _SURE = 4.0
 
 
@@ -137,5 +138,7 @@ def _two_stage(
     for cluster in clusters:
         if (count := len(np.unique(cluster))) > 2:
             sums = summing(cluster, np.ones(len(cluster))) @ moves
-            covariance += sums.T @ sums * count / (count - 1)
+            # Widened as by Student's t, so that two standard errors hold the truth with few clusters too.
+            widening = (stdtrit(count - 1, 0.975) / ndtri(0.975)) ** 2 * count / (count - 1)
+            covariance += widening * sums.T @ sums
     return slopes / scales, covariance / np.outer(scales, scales)

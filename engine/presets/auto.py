@@ -147,7 +147,10 @@ def _fit(data: Data, settings: Settings, progress: Progress, *, exact: bool) -> 
         if not marginal.discount_off_level(found, solver):
             break
         found = refit(found.model)
-    if not known:
+    if data.censored is not None:
+        # Working values come from the model as it stands, so they could never bring a dropped part back.
+        notes.insert(0, "Kept every part, since censored readings cannot show that one is not needed.")
+    elif not known:
         choosing = partial(refit, tick=partial(progress, 0.8, "Choosing the parts"))
         found, on_parts = drop_parts(found, choosing, marginal, _ROLES)
         found, on_sites = drop_site_fields(found, marginal.domain)

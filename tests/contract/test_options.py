@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import numpy as np
 import polars as pl
 import pytest
 
@@ -23,6 +24,7 @@ CHANGES = {
     "anisotropy": ("auto", [True]),
     "neighbors": ("auto", [4]),
     "screen": ("auto", [False]),
+    "sources": ("auto", [{"column": "kind"}]),
     "seed": ("dnngp", [1]),
     "exact": ("exact", [{"model": "auto"}, {"model": "lurk"}]),
     "mesa": ("mesa", [{"spatial": "none"}]),
@@ -38,6 +40,17 @@ BESIDE = {("mobile", "always"): {"mobile": {"components": 2}}}
 
 WILD = READINGS.with_columns(pl.col("value") * pl.when(pl.int_range(pl.len()) == 100).then(20).otherwise(1))
 """With a reading for `screen` to find."""
+WITH_SENSORS = pl.concat(
+    [
+        WILD.with_columns(kind=pl.lit("reference")),
+        READINGS.with_columns(
+            pl.col("x") + 2,
+            pl.col("site_id") + 100,
+            pl.col("value") * np.random.default_rng(0).lognormal(0.5, 0.1, READINGS.height),
+            kind=pl.lit("sensor"),
+        ),
+    ]
+)
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +68,7 @@ def outcome(tmp_path_factory):
             if key == "layers":
                 value = [use | {"layer": str(stacks), "options": {"crs": CRS}} for use in value]
             try:
-                changed = case.fit(WILD, **beside, **{key: value})
+                changed = case.fit(WITH_SENSORS if key == "sources" else WILD, **beside, **{key: value})
             except lurk.InputError:
                 return "refused"
             if differ(changed, usual):

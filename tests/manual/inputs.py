@@ -60,6 +60,23 @@ def from_an_agency(folder):
         archive.writestr("daily_88101_2014.csv", train.select(**columns).write_csv())
 
 
+def with_sensors(folder):
+    """An agency's file, and sensors that stand near its monitors and read too high."""
+    from_an_agency(folder)
+    train, _ = _study()
+    random = np.random.default_rng(0)
+    train.select(
+        time_stamp=(date(2014, 1, 1) + timedelta(12) * (pl.col("time").dt.ordinal_day() - 1)).cast(
+            pl.Datetime
+        ),
+        sensor_index="site_id",
+        latitude=pl.col("lat") + 0.01,
+        longitude="lon",
+        humidity=random.uniform(30, 90, train.height),
+        **{"pm2.5_atm": pl.col("value") * random.lognormal(0.5, 0.1, train.height)},
+    ).write_csv(folder / "sensors.csv")
+
+
 def plain(folder, sites=20):
     """Some of the demo's readings, which have no covariates, and a cohort among them."""
     rows = demo_readings().filter(pl.col("site_id").rank("dense") > 60 - sites)

@@ -41,6 +41,11 @@ def is_current(folder):
     return str(lurk.load(folder / "no2.lurk").summary.end).startswith("2024-02-08")
 
 
+def is_fused(folder):
+    (source,) = lurk.load(folder / "fused.lurk").summary.sources
+    return source.ratio.value == pytest.approx(1.65, rel=0.15) and (folder / "fused.tif").is_file()
+
+
 def has_covariates(folder):
     named = ["log_people_mean_10km", "cover_share_forest_500m", "plants_tons_decay_1km"]
     return pl.read_parquet(folder / "homes.parquet").select(named).drop_nulls().height == 2
@@ -59,6 +64,7 @@ EXAMPLES = {
     "recipes.md": (inputs.with_a_model, means("monthly.csv", 6)),
     "tables.md": (inputs.with_covariates, None),
     "models.md": (inputs.with_covariates, means("exposures.csv", 2)),
+    "sources.md": (inputs.with_sensors, is_fused),
     "layers.md": (inputs.with_layers, has_covariates),
     "maps.md": (inputs.with_layers, means("tracts.csv", 2)),
     "classical.md": (inputs.with_covariates, plot("variogram.svg")),
