@@ -14,6 +14,7 @@ from app.models.fit.candidates import MOST_TERMS, Candidates, check_names, choos
 from app.models.fit.describing import Fitted, devices_of, monitors_of, summarize
 from app.models.fit.limits import below_limit, substituted, unstuck
 from app.models.fit.others import Others, SourceRows, described, split_off
+from app.models.fit.overlooked import overlooked_sources
 from app.models.model import FittedModel
 from app.models.options.exact import ExactOptions
 from app.models.ordering import in_canonical_order
@@ -194,6 +195,9 @@ def fit_model(
         unused = [_unused_warning(key, spec) for key in unused_keys(spec, fit.posterior)]
         fit = replace(fit, notes=(*notes, *fit.notes), warnings=(*unused, *computed.warnings, *fit.warnings))
         kept = candidates.encoding.only(fit.kept[1:] - 1)
+        fit = replace(
+            fit, warnings=(*overlooked_sources(observations, spec, kept=kept.sources), *fit.warnings)
+        )
         recipe = recipe.only(kept.sources)
         fitted = Fitted(
             core=core,

@@ -77,3 +77,31 @@ def by_formula():
         return total
 
     return covariance
+
+
+@pytest.fixture(scope="session")
+def sensed() -> pl.DataFrame:
+    """Ten monitors and thirty sensors that read 1.7 times as much, on 24 days. Sensor k < 4 is 50 m from
+    monitor k.
+    """
+    random, sites, days = np.random.default_rng(5), 40, 24
+    places = random.uniform(0, 50, (sites, 2))
+    places[10:14] = places[:4] + np.array([0.05, 0])
+    km = np.linalg.norm(places[:, None] - places, axis=2)
+    factor = np.linalg.cholesky(np.exp(-km / 20) + 1e-9 * np.eye(sites))
+    field = 0.4 * factor @ random.normal(size=(sites, days)) + random.normal(0, 0.4, days)
+    site, day = np.divmod(np.arange(sites * days), days)
+    is_sensor, humidity = site >= 10, random.uniform(20, 90, len(site))
+    logarithm = 2.5 + field.ravel() + random.normal(0, 0.07, len(site))
+    logarithm += is_sensor * (np.log(1.7) + 0.005 * (humidity - 55))
+    return pl.DataFrame(
+        {
+            "site_id": [f"s{number}" for number in site],
+            "x": places[site, 0],
+            "y": places[site, 1],
+            "time": np.datetime64("2024-01-01") + day,
+            "kind": np.where(is_sensor, "sensor", "reference"),
+            "rh": humidity,
+            "value": np.exp(logarithm),
+        }
+    )
