@@ -9,6 +9,7 @@ from app.maps import report_covariates
 from app.maps.pollutants import pollutant_of
 from app.maps.references import with_citations
 from app.maps.report_scores import OwnScores, fitted_to
+from app.models.fit.limits import SUBSTITUTE
 from app.models.model import FittedModel
 from app.models.presets import preset_of
 from app.models.summary import PartSummary
@@ -83,6 +84,7 @@ def methods_paragraph(model: FittedModel, validation: OwnScores | None = None) -
         f"{summary.n_observations:,} readings at {summary.n_sites:,} sites{period}.",
         f"Readings were modeled on {_scale(model, unit)}{structure}.",
     ]
+    sentences += _measured(model)
     if summary.n_floored:
         raised = _counted(summary.n_floored, "reading")
         sentences.append(f"We raised {raised} below {figure(summary.floor)}{unit} to that floor.")
@@ -104,6 +106,26 @@ def methods_paragraph(model: FittedModel, validation: OwnScores | None = None) -
     if validation is not None:
         sentences += _validated(model, validation, unit)
     return " ".join(filter(None, sentences))
+
+
+def _measured(model: FittedModel) -> list[str]:
+    """The sentences on censored readings and on the other sources."""
+    summary, sentences = model.summary, []
+    if summary.n_censored:
+        taken = ""
+        if not preset_of(model.spec).takes_limits:
+            taken = f", and taken as {SUBSTITUTE:.2f} times that limit"
+        verb = "was" if summary.n_censored == 1 else "were"
+        sentences.append(f"Of these readings, {summary.n_censored:,} {verb} below a detection limit{taken}.")
+    for source in summary.sources:
+        counts = f"{_counted(source.n_readings, 'reading')} of {source.name}"
+        counts += f" from {_counted(source.n_devices, 'device')}"
+        if source.used and source.gain:
+            gain = f"gain {figure(source.gain.value)}, standard error {figure(source.gain.standard_error, 2)}"
+            sentences.append(f"We also used {counts} ({gain}).")
+        else:
+            sentences.append(f"We left out {counts}, which could not be calibrated.")
+    return sentences
 
 
 def _scale(model: FittedModel, unit: str) -> str:
@@ -203,6 +225,14 @@ def _validated(model: FittedModel, own: OwnScores, unit: str) -> list[str]:
         f"{explained}, and {100 * report.level:g}% prediction intervals held {daily.coverage:.1%} of the "
         f"{daily.n:,} held-out readings{scored}."
     ]
+    if report.readings and report.readings.sources:
+        sentences.append("Only readings of the reference were scored.")
+    if below := own.scores.below_limit:
+        sentences.append(
+            f"These scores leave out {_counted(below.n_censored, 'reading')} below a detection limit, and so "
+            f"describe the higher readings; the predicted share below the limit was {below.predicted:.1%}, "
+            f"and the observed share {below.observed:.1%}."
+        )
     if daily.r2_between is not None:
         seen = "" if report.scheme in _AT_NEW_PLACES else ", though this scheme does not hold sites out"
         sentences.append(

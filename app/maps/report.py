@@ -7,6 +7,7 @@ from typing import Any
 import jinja2
 
 from app.maps import methods, plots, report_covariates, traces
+from app.maps.calibrations import calibration_terms
 from app.maps.references import references_of
 from app.maps.report_plots import validation_plots
 from app.maps.report_scores import fitted_to, own_scores
@@ -35,6 +36,7 @@ def _templates() -> jinja2.Environment:
         "count": "{:,}".format,
         "percent": lambda share: methods.figure(None) if share is None else f"{share:.1%}",
         "group_labels": group_labels,
+        "calibration_terms": calibration_terms,
     }
     return environment
 
@@ -59,6 +61,8 @@ def report_html(
             for use, names in model.recipe.names_by_use
         ],
         "suspects": summary.suspect_monitors[:_MOST_MONITORS],
+        "most_listed": _MOST_MONITORS,
+        "variogram_warnings": residuals.warnings if summary.n_censored or summary.sources else [],
         "posterior": traces.posterior_view(model),
         "own": own,
         "validation_plots": own and validation_plots(own.scores, own.report.level, summary.unit),

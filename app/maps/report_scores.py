@@ -8,6 +8,7 @@ from app.errors import InputError
 from app.models.engine_work import engine_work
 from app.models.fit.remembered import Remembered
 from app.models.model import FittedModel
+from app.models.presets import preset_of
 from app.models.spec import ModelSpec
 from app.models.validate.readings import ValidatedReadings, described
 from app.models.validate.report import ModelScores, SiteScores, ValidationReport
@@ -29,10 +30,14 @@ def own_scores(model: FittedModel, report: ValidationReport) -> OwnScores:
     for scores in report.models:
         if _essence(scores.spec) != _essence(model.spec):
             continue
-        if _is_of_all(model, report, scores):
+        validated = report.readings.sources if report.readings and not scores.reference_alone else {}
+        held = {source.name: source.n_readings for source in model.summary.sources}
+        if validated == held and _is_of_all(model, report, scores):
             known = report.readings is not None or _scored_all(model, scores)
             return OwnScores(report=report, scores=scores, readings="all" if known else "unknown")
-        if report.readings is not None and _is_of_the_fit(model, report.readings):
+        # An update may add to a source's readings.
+        had_sources = validated.keys() == held.keys() and all(held[name] >= validated[name] for name in held)
+        if had_sources and report.readings is not None and _is_of_the_fit(model, report.readings):
             return OwnScores(report=report, scores=scores, readings="earlier")
     advice = "Validate with the model's own."
     if "update" in model.summary.details:
@@ -63,6 +68,11 @@ def _scored_all(model: FittedModel, scores: ModelScores) -> bool:
     return scores.daily.concentration.n == model.summary.n_observations
 
 
+def _keeps_limits(model: FittedModel) -> bool:
+    """After an update, a preset that takes substitutes no longer knows which of its readings they are."""
+    return "update" not in model.summary.details or preset_of(model.spec).takes_limits
+
+
 def _is_of_all(model: FittedModel, report: ValidationReport, scores: ModelScores) -> bool:
     """Whether nothing that the report records differs from the readings that the model holds."""
     summary, readings = model.summary, report.readings
@@ -74,12 +84,17 @@ def _is_of_all(model: FittedModel, report: ValidationReport, scores: ModelScores
         monitor = monitors.get((site.x, site.y))
         if monitor is None or report.scheme in _PARTIAL_SCHEMES:
             return monitor is not None
+        if summary.n_censored:
+            # A site's scores leave out its censored readings, and a monitor's mean does not.
+            return site.n <= monitor.n
         return site.n == monitor.n and (_close(site.observed, monitor.mean) or (raised and bool(readings)))
 
     if not all(map(is_own, scores.sites)):
         return False
     if readings is None:
         return True
+    if readings.n_censored != summary.n_censored and _keeps_limits(model):
+        return False
     if raised:
         return _are_first(model, readings) and readings.n == summary.n_observations
     mean = sum(monitor.n * monitor.mean for monitor in model.monitors) / summary.n_observations

@@ -21,6 +21,7 @@ from app.maps.targets import require_mappable, targets_at
 from app.models.model import FittedModel
 from app.models.predict.prediction import predict
 from app.models.spec import PredictOptions
+from app.models.summary import Monitor
 from app.tables import Targets, from_lonlat, to_lonlat
 from engine.types import Floats
 
@@ -43,20 +44,20 @@ def _per_model(function: Callable[[FittedModel], Result]) -> Callable[[FittedMod
     return cached(WeakKeyDictionary(), key=lambda model: model, lock=threading.Lock())(function)
 
 
-def monitor_places(model: FittedModel) -> tuple[Floats, Floats]:
-    """The longitude and latitude of each monitor."""
+def monitor_places(model: FittedModel, monitors: list[Monitor]) -> tuple[Floats, Floats]:
+    """The longitude and latitude of each of these monitors or devices of the model."""
     if not model.layout.geographic and model.layout.crs is None:
         raise InputError(
             "The model's x and y have no CRS, so it has no place on a map. Read its table with `crs`."
         )
-    x, y = np.array([(monitor.x, monitor.y) for monitor in model.monitors]).T
+    x, y = np.array([(monitor.x, monitor.y) for monitor in monitors]).reshape(-1, 2).T
     return to_lonlat(model.layout, x, y)
 
 
 @_per_model
 def bounds_of(model: FittedModel) -> Bounds:
-    """The box that is drawn: the monitors' with a margin. Across the date line, east is above 180."""
-    lon, lat = monitor_places(model)
+    """The box that is drawn: that of all sources, with a margin. Across the date line, east is above 180."""
+    lon, lat = monitor_places(model, [*model.monitors, *model.devices])
     lon = np.sort((lon + 180) % 360 - 180)
     widest_gap = np.diff(lon, append=lon[0] + 360).argmax()
     west = lon[(widest_gap + 1) % lon.size]
@@ -72,7 +73,13 @@ def bounds_of(model: FittedModel) -> Bounds:
 @_per_model
 def _usual_ends(model: FittedModel) -> dict[Statistic, tuple[float, float]]:
     """Round numbers that span all but the highest and lowest 2% of the readings, and half of their SD."""
-    readings = model.transform.back(model.posterior.data.value)
+    data = model.posterior.data
+    value = (
+        data.value
+        if data.censored is None
+        else np.where(data.censored.below, data.censored.limit, data.value)
+    )
+    readings = model.transform.back(value)
     low, high = np.quantile(readings, [0.02, 0.98])
     return {
         "mean": _outward(low, high),

@@ -99,6 +99,10 @@ FIELD_KEYS = frozenset({"covariance", "anisotropy"})
 """The keys that `ModelSpec.part` is made from."""
 
 
+REFERENCE_ALONE = "reference_alone"
+"""In `compare`: the same spec, fitted to only the reference's readings."""
+
+
 class ValidationSpec(ModelSpec):
     """A model spec, and how to hold readings out from it."""
 
@@ -120,10 +124,11 @@ class ValidationSpec(ModelSpec):
     )
     folds: int = Field(5, ge=2, le=1000, description="At most one for each monitor or time.")
     horizon_days: float = Field(7, gt=0, le=3660, description="How far ahead the scheme `forecast` looks.")
-    compare: list[PresetName | dict[str, Any]] = Field(
+    compare: list[PresetName | Literal["reference_alone"] | dict[str, Any]] = Field(
         [],
         max_length=10,
-        description="Other models for the same folds: presets, or keys to change in this spec.",
+        description="Other models for the same folds: presets; keys to change in this spec; or "
+        "`reference_alone`, which is this spec without the readings of other sources.",
     )
     reuse_covariance: bool = Field(
         False,
@@ -148,13 +153,24 @@ class ValidationSpec(ModelSpec):
             raise ValueError(
                 "compared specs share 'layers' and 'dataset_id': use 'exclude' to leave covariates out"
             )
+        scored = self.sources and (self.sources.column, self.sources.reference)
+        if any(
+            one.sources and (one.sources.column, one.sources.reference) != scored for one in self.candidates
+        ):
+            raise ValueError(
+                "all compared specs are scored at one reference: give the 'column' and 'reference' of "
+                "'sources' in the first spec, and do not change them in 'compare'"
+            )
         return self
 
     @property
     def candidates(self) -> list[ModelSpec]:
         """This spec, then each one that it is compared with."""
         own = {key: getattr(self, key) for key in ModelSpec.model_fields}
-        changes = [{"preset": rival} if isinstance(rival, str) else rival for rival in self.compare]
+        changes = [
+            {"name" if rival == REFERENCE_ALONE else "preset": rival} if isinstance(rival, str) else rival
+            for rival in self.compare
+        ]
         rivals = [validated(ModelSpec, own | {"name": None} | change, "'compare'") for change in changes]
         return [ModelSpec(**own), *rivals]
 

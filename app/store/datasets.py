@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from app.models.fit.fitting import check_spec, memory_needed
+from app.models.fit.fitting import as_fitted, check_spec, memory_needed
 from app.models.spec import ModelSpec, ValidationSpec
+from app.models.validate.contenders import Contender, contenders_of
 from app.store import blobs, workers
 from app.store.database import Database
 from app.store.errors import NotFoundError
@@ -59,8 +60,11 @@ def is_small(dataset: Resource) -> bool:
 def check_fit(dataset: Resource, spec: ModelSpec, memory: int | None) -> None:
     """Refuse a spec that does not suit a ready dataset, or a fit that needs more than `memory` bytes."""
     layout, report = Layout.model_validate(dataset.details["layout"]), dataset.details["report"]
-    sizes = (*_rows_and_sites(report), len(layout.covariates))
-    for each in spec.candidates if isinstance(spec, ValidationSpec) else [spec]:
-        check_spec(each, layout)
+    contenders = [Contender(name=spec.preset, spec=as_fitted(spec, layout), layout=layout)]
+    if isinstance(spec, ValidationSpec):
+        contenders = contenders_of(spec, layout)
+    for each in contenders:
+        check_spec(each.spec, each.layout)
+        rows, sites = (report["n_observations"], report["n_sites"]) if each.alone else _rows_and_sites(report)
         if memory is not None:
-            workers.check_memory(memory_needed(*sizes, each), memory)
+            workers.check_memory(memory_needed(rows, sites, len(layout.covariates), each.spec), memory)

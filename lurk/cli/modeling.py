@@ -199,7 +199,8 @@ def validate(
     ] = None,
     folds: Annotated[int | None, typer.Option(help="5 by default.")] = None,
     compare: Annotated[
-        str | None, typer.Option(help="Presets to score on the same folds, with commas between.")
+        str | None,
+        typer.Option(help="Presets, or reference_alone, to score on the same folds, with commas between."),
     ] = None,
     reuse_covariance: Annotated[
         bool, typer.Option("--reuse-covariance", help="Estimate it once: quicker, and flatters a little.")

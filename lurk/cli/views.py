@@ -3,12 +3,14 @@
 import textwrap
 from collections.abc import Sequence
 
+from app.maps.calibrations import calibration_terms
 from app.models.summary import ModelSummary
 from app.models.validate.breakdowns import group_labels
 from app.models.validate.report import ValidationReport
 
 Cell = str | float | None
 
+_MOST_DEVICES = 10
 _SCORES = {
     "rmse": "RMSE",
     "bias": "Bias",
@@ -62,12 +64,40 @@ def _posterior(summary: ModelSummary) -> str:
     return text_table(["Posterior", "Median", "2.5%", "97.5%", "R-hat", "ESS"], rows)
 
 
+def _sources(summary: ModelSummary) -> list[str]:
+    """Tables of the other sources' counts, their calibrations and their suspect devices."""
+    counts: list[list[Cell]] = []
+    terms: list[list[Cell]] = []
+    suspects: list[list[Cell]] = []
+    for one in summary.sources:
+        devices = one.suspect_devices
+        numbers = (one.n_readings, one.n_devices, one.n_pairs, one.n_collocated, one.n_suspect_readings)
+        counts.append([one.name, "yes" if one.used else "no", *(f"{n:,}" for n in (*numbers, len(devices)))])
+        terms += [
+            [f"{one.name}, {name}", term.value, term.standard_error] for name, term in calibration_terms(one)
+        ]
+        suspects += [
+            [f"{one.name}, {device.site_id}", f"{device.n_readings:,}", device.reason]
+            for device in devices[:_MOST_DEVICES]
+        ]
+        if len(devices) > _MOST_DEVICES:
+            suspects.append([f"{one.name}, {len(devices) - _MOST_DEVICES:,} more", None, "see --json"])
+    header = ["Used", "Readings", "Devices", "Paired", "Collocated", "Suspect readings", "Suspect devices"]
+    tables = [
+        (["Other source", *header], counts),
+        (["Calibration", "Estimate", "SE"], terms),
+        (["Suspect device", "Readings", "Why"], suspects),
+    ]
+    return [text_table(names, rows) for names, rows in tables if rows]
+
+
 def describe_model(summary: ModelSummary) -> str:
     dates = f", {summary.start} to {summary.end}" if summary.start else ""
     unit = f", in {summary.unit}" if summary.unit else ""
+    censored = f" Below a detection limit: {summary.n_censored:,}." if summary.n_censored else ""
     heading = (
         f"Preset {summary.preset}, transform {summary.transform}: {summary.n_observations:,} readings at "
-        f"{summary.n_sites:,} sites{dates}{unit}.\nLog-likelihood {summary.log_likelihood:,.1f}."
+        f"{summary.n_sites:,} sites{dates}{unit}.{censored}\nLog-likelihood {summary.log_likelihood:,.1f}."
     )
     effects: list[list[Cell]] = [
         [one.name, one.coefficient, one.standard_error, one.standardized, one.percent_per_sd, one.vif]
@@ -87,6 +117,7 @@ def describe_model(summary: ModelSummary) -> str:
             [["(intercept)", summary.intercept, None, None, None, None], *effects],
         ),
         text_table(["Part", "Share", "Variance", "Range km", "Range days"], [trend, *parts, noise]),
+        *_sources(summary),
         _posterior(summary),
         "\n".join(
             textwrap.fill(note, 100, initial_indent="- ", subsequent_indent="  ") for note in summary.notes
@@ -141,6 +172,8 @@ def describe_validation(report: ValidationReport) -> str:
     sections = [
         f"Scheme {report.scheme}, {report.folds} folds{reused}. Coverage is of {report.level:.0%} intervals."
     ]
+    if report.readings and report.readings.sources:
+        sections[0] += " Only the reference is scored."
     for title, level in (("Single readings", "daily"), ("Site means", "site_means")):
         rows = [
             [f"{model.name}, {scale}", str(scores.n), *(getattr(scores, key) for key in _SCORES)]
@@ -152,6 +185,28 @@ def describe_validation(report: ValidationReport) -> str:
             if scores is not None and scale != "none scale"
         ]
         sections.append(text_table([title, "n", *_SCORES.values()], rows))
+    below: list[list[Cell]] = [
+        [
+            model.name,
+            str(one.n),
+            str(one.n_censored),
+            f"{one.observed:.1%}",
+            f"{one.predicted:.1%}",
+            one.brier,
+        ]
+        for model in report.models
+        if (one := model.below_limit)
+    ]
+    if below:
+        header = [
+            "Below the limit",
+            "n",
+            "Censored, not scored above",
+            "Observed",
+            "Predicted",
+            "Brier score",
+        ]
+        sections.append(text_table(header, below))
     sections += [*_breakdowns(report), *_reliability(report)]
     by_type: list[list[Cell]] = [
         [f"{model.name}, {one.type}", what, str(scores.n), scores.rmse, scores.r2]

@@ -20,6 +20,7 @@ from app.maps.targets import instant_of
 from app.maps.tiles import MAX_ZOOM, Bounds
 from app.models.model import FittedModel
 from app.models.spec import PredictOptions
+from app.models.summary import Monitor
 
 router = APIRouter(prefix="/v1/models", tags=["maps"])
 
@@ -81,6 +82,8 @@ class Monitors(BaseModel):
     features: list[dict[str, Any]] = Field(
         description=f"Points, with `site_id`, `n` and `mean`. Of over {_MOST_MONITORS:,}, an even sample."
     )
+    n_devices: int = Field(0, description="The places where other sources measure.")
+    devices: list[dict[str, Any]] = Field([], description="Those places, as points with `site_id` and `n`.")
 
 
 @router.get("/{id}/tiles/{z}/{x}/{y}.png", **_PNG)
@@ -150,19 +153,24 @@ def _legend(model: FittedModel, surface: Surface) -> Legend:
 def get_monitors(call: Calling, id: Reference) -> Monitors:
     """The monitors that the model was fitted to. They are shown only to the model's own workspace."""
     _, model = call.model(call.find("model", id).id)
-    step = -(-len(model.monitors) // _MOST_MONITORS)
-    lons, lats = (axis[::step] for axis in tiles.monitor_places(model))
-    features = [
-        {
-            "type": "Feature",
-            "geometry": {"type": "Point", "coordinates": [float(lon), float(lat)]},
-            "properties": monitor.model_dump(exclude={"x", "y"}),
-        }
-        for monitor, lon, lat in zip(model.monitors[::step], lons, lats, strict=True)
-    ]
     return Monitors(
         bbox=tiles.bounds_of(model),
         subdaily=model.is_subdaily,
         n_monitors=len(model.monitors),
-        features=features,
+        features=_features(model, model.monitors, {"site_id", "n", "mean"}),
+        n_devices=len(model.devices),
+        # Their means are not on the reference's scale, and may be in another unit.
+        devices=_features(model, model.devices, {"site_id", "n"}),
     )
+
+
+def _features(model: FittedModel, monitors: list[Monitor], properties: set[str]) -> list[dict[str, Any]]:
+    shown = monitors[:: max(-(-len(monitors) // _MOST_MONITORS), 1)]
+    return [
+        {
+            "type": "Feature",
+            "geometry": {"type": "Point", "coordinates": [float(lon), float(lat)]},
+            "properties": monitor.model_dump(include=properties),
+        }
+        for monitor, lon, lat in zip(shown, *tiles.monitor_places(model, shown), strict=True)
+    ]

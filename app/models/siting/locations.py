@@ -10,6 +10,7 @@ from app.models.extent import points_of
 from app.models.fit.remembered import named_sites
 from app.models.model import FittedModel
 from app.models.presets.tracks import vehicles_of
+from app.models.siting.devices import STANDING_SHARE
 from app.tables import ReadOptions, Source, TableLimits, read_targets
 from app.tables.names import SPELLINGS, key
 from engine.neighbors.maxmin import maxmin_order
@@ -18,7 +19,6 @@ from engine.types import Floats, Ints
 
 _PLASTIC = 1.324717957244746
 """Its powers step through a square so that every run of the steps is evenly spread."""
-_STANDING_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -112,12 +112,13 @@ class Locator:
         """The model's fixed monitors: the places with readings at a tenth or more of its times."""
         places, counts = self.own()
         times = len(self.model.times)
-        return places.take(np.flatnonzero(counts >= min(max(_STANDING_SHARE * times, 2), times)))
+        return places.take(np.flatnonzero(counts >= min(max(STANDING_SHARE * times, 2), times)))
 
     def area(self, count: int) -> Places:
         """Places spread evenly over the polygon around the readings; with traits, some of their own."""
         own, _ = self.own()
-        x, y = own.core["x"].to_numpy(), own.core["y"].to_numpy()
+        x = np.r_[own.core["x"].to_numpy(), [device.x for device in self.model.devices]]
+        y = np.r_[own.core["y"].to_numpy(), [device.y for device in self.model.devices]]
         if self.model.layout.geographic:
             x = x[0] + (x - x[0] + 180) % 360 - 180
         shares = (0.5 + np.arange(1, 20 * count)[:, None] / [_PLASTIC, _PLASTIC**2]) % 1

@@ -8,6 +8,7 @@ import numpy as np
 from app.errors import InputError
 from app.models.engine_work import engine_work
 from app.models.model import FittedModel
+from app.models.siting.devices import Devices
 from app.models.siting.locations import Locator, Places, Routes
 from app.models.siting.options import DesignOptions, DesignReport, Network, NextSite
 from app.tables import LimitError, ReadOptions, Source, TableLimits
@@ -53,8 +54,18 @@ def design_network(
             nugget=posterior.model.observation.usual(posterior.data),
             targets=area.at(np.array([mapped]))[:, 0],
         )
+        devices = Devices.of(posterior, times, mapped) if options.existing else None
+        if devices:
+            locator.warnings.append(_on_devices(devices))
         networks, next_sites = _judge(
-            model, options, design, places=places | {"area": area}, existing=existing, times=times, step=step
+            model,
+            options,
+            design,
+            places=places | {"area": area},
+            existing=existing,
+            devices=devices,
+            times=times,
+            step=step,
         )
     return DesignReport(
         transform=model.transform.name,
@@ -67,6 +78,16 @@ def design_network(
         next_sites=next_sites,
         warnings=list(dict.fromkeys(locator.warnings)),
     )
+
+
+def _on_devices(devices: Devices) -> str:
+    words = (
+        f"The existing network includes {devices.count:,} devices of other sources, with their own errors. "
+        "New sites are taken to be reference monitors."
+    )
+    if devices.is_thinned:
+        words += f" Only {len(devices.points):,} of the devices' readings count, so errors are a little high."
+    return words
 
 
 def _period(model: FittedModel, options: DesignOptions, n_existing: int) -> tuple[Floats, float, float]:
@@ -91,9 +112,11 @@ def _sample(places: Places, count: int, random: np.random.Generator) -> Places:
     return places.take(random.choice(np.lexsort(places.space.T), count, replace=False))
 
 
-def _check_size(sizes: list[int], *, targets: int, candidate_readings: int) -> None:
+def _check_size(sizes: list[int], *, targets: int, candidate_readings: int, of_devices: int) -> None:
     """Refuse a design that is too large, before any work. `sizes` is each network's count of readings."""
-    operations = sum(n**3 / 3 + n**2 * targets for n in sizes)
+    operations = sum(
+        n**3 / 3 + n**2 * targets + 2 * n * of_devices * (of_devices + n + targets) for n in sizes
+    )
     if max(sizes) > _MOST_READINGS or candidate_readings > _MOST_CANDIDATE_READINGS:
         raise LimitError(
             f"A network may take {_MOST_READINGS:,} readings, and candidates {_MOST_CANDIDATE_READINGS:,}. "
@@ -110,6 +133,7 @@ def _judge(
     *,
     places: Mapping[str, Places],
     existing: Places,
+    devices: Devices | None,
     times: Floats,
     step: float,
 ) -> tuple[list[Network], list[NextSite]]:
@@ -129,12 +153,19 @@ def _judge(
     sizes = [(len(existing) + given + more) * len(times) for more in (*options.fixed, *options.fleets)]
     sizes = [*sizes * options.repeats, (len(existing) + given + options.next_sites) * len(times)]
     candidate_readings = len(candidates) * len(times) if options.next_sites else 0
-    _check_size(sizes, targets=len(design.targets), candidate_readings=candidate_readings)
+    _check_size(
+        sizes,
+        targets=len(design.targets),
+        candidate_readings=candidate_readings,
+        of_devices=len(devices.points) if devices else 0,
+    )
     noise = design.nugget if options.target == "measurement" or model.posterior.model.noise_is_real else 0.0
     networks = [Network(network="none", count=0, mspe=design.variance + noise)]
     readings = standing(existing)
-    if len(existing):
-        networks.append(Network(network="existing", count=len(existing), mspe=design.error(readings) + noise))
+    if devices:
+        design = devices.informing(design)
+    if standing_now := len(existing) + (devices.count if devices else 0):
+        networks.append(Network(network="existing", count=standing_now, mspe=design.error(readings) + noise))
     if given:
         readings = np.vstack([readings, standing(sites)])
         if driven:

@@ -12,7 +12,9 @@ class DesignOptions(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    existing: bool = Field(True, description="Whether every network includes the model's fixed monitors.")
+    existing: bool = Field(
+        True, description="Whether every network has the model's fixed monitors and devices."
+    )
     fixed: Counts = Field([], description="Judge so many more fixed sites, drawn at random from the area.")
     fleets: Counts = Field([], description="Judge so many vehicles, on pieces drawn at random from `routes`.")
     repeats: int = Field(30, ge=1, le=200, description="How often each of those networks is drawn.")

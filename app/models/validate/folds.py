@@ -6,15 +6,20 @@ from typing import get_args
 
 import numpy as np
 import polars as pl
+from scipy.spatial import KDTree
 
 from app.errors import InputError
 from app.models.extent import points_of
 from app.models.presets import preset_of
 from app.models.spec import ModelSpec, PresetName, ValidationSpec
 from app.tables.options import Layout
+from engine.estimate.calibrating import COLLOCATED_KM
 from engine.neighbors.lagged import MINUTE, SLACK
 from engine.places import distinct
 from engine.types import Bools, Floats, Ints
+
+SAME_PLACE_KM = COLLOCATED_KM + 1e-6
+"""What is measured within 100 m of a site is measured there. The millimeter is for rounding."""
 
 
 @dataclass(frozen=True)
@@ -26,13 +31,29 @@ class Folds:
     origins: Floats | None = None
     """For forecasts: the first time that each fold may not see."""
     window_days: float | None = None
+    places: Floats | None = None
+    """Each reading's place, if a held-out site takes with it all that was measured there."""
 
     def training(self, fold: int) -> Bools:
         """For each reading, whether this fold may learn from it."""
-        if self.origins is None:
-            return self.fold_of != fold
+        if self.origins is not None:
+            return self.in_past(self.time, fold)
+        if self.places is not None:
+            return ~within_reach(self.places, self.places[self.fold_of == fold])
+        return self.fold_of != fold
+
+    def in_past(self, time: Floats, fold: int) -> Bools:
+        """For forecasts: whether this fold may learn from a reading at each of these times."""
+        assert self.origins is not None
         origin = self.origins[fold]
-        return (self.time < origin) & (self.time >= origin - (self.window_days or np.inf) - SLACK)
+        return (time < origin) & (time >= origin - (self.window_days or np.inf) - SLACK)
+
+
+def within_reach(places: Floats, others: Floats) -> Bools:
+    """Whether each of the places is within 100 m of any of the others."""
+    first, place_of = distinct(places)
+    tree = KDTree(others[distinct(others)[0]])
+    return np.isfinite(np.asarray(tree.query(places[first], distance_upper_bound=SAME_PLACE_KM)[0]))[place_of]
 
 
 def horizons_of(time: Floats, spec: ValidationSpec) -> list[float]:

@@ -13,6 +13,7 @@ from pydantic import BaseModel, Field
 
 from app.errors import InputError
 from app.models.engine_work import engine_work
+from app.models.fit.limits import substituted
 from app.models.fit.updating import update_model
 from app.models.model import FittedModel
 from app.models.options.update import UpdateOptions
@@ -54,16 +55,21 @@ def forecasts(
     held: Bools,
     spec: ValidationSpec,
     held_out: Callable[[FittedModel, Observations, Bools], pl.DataFrame],
+    *,
+    known: Observations,
 ) -> pl.DataFrame:
-    """The table that `held_out` makes, at the first horizon, with more columns for `horizon_scores`."""
+    """The table that `held_out` makes, at the first horizon, with more columns for `horizon_scores`.
+
+    `observations` are the reference's rows, and `known` those of all the sources that the model takes.
+    """
     time = observations.core["time"].to_numpy()
     details, covariance = model.summary.details, model.summary.covariance
     first, last = model.times[0], model.times[-1]
     # A field that never changes would see later readings, so such a model keeps those of its fit.
     lasting = model.posterior.model.field.never_changes
     if not lasting:
-        so_far = pl.Series((time >= first) & (time <= time[held].max())).arg_true()
-        model = update_model(model, observations.take(so_far), UpdateOptions())
+        so_far = known.core["time"].is_between(first, time[held].max()).arg_true()
+        model = update_model(model, known.take(so_far), UpdateOptions())
     models = [
         model if lasting else replace(model, posterior=model.posterior.ahead(minutes * MINUTE))
         for minutes in horizons_of(time, spec)
@@ -110,7 +116,7 @@ def horizon_scores(
     """
     if spec.scheme != "horizon":
         return [], []
-    time, value = core["time"].to_numpy(), core["value"].to_numpy()
+    time, value = core["time"].to_numpy(), substituted(core)
     track = tracks_of(core, layout)
     by_model = [folds.filter(pl.col("model") == k).partition_by("fold") for k in range(len(names))]
     scores, refits = [], []

@@ -9,18 +9,21 @@ import polars as pl
 from pydantic import BaseModel, Field
 
 from app.errors import InputError
-from app.models.fit.fitting import prepared
+from app.models.fit.limits import below_limit
 from app.models.ordering import site_numbers
 from app.models.spec import ModelSpec, ValidationSpec
-from app.models.times import as_instants
 from app.models.validate.breakdowns import GroupScores, breakdowns, groups_of, nearest_monitor_km
-from app.models.validate.folds import make_folds
+from app.models.validate.censored import BelowLimit, below_limit_scores, chances_below, limits_of
+from app.models.validate.contenders import Contender, contenders_of
+from app.models.validate.held_out import held_out_table
 from app.models.validate.horizons import HorizonScores, Refit, horizon_scores
 from app.models.validate.readings import ValidatedReadings, described
-from app.models.validate.reliability import Reliability, chance_column, reliability, thresholds_for
+from app.models.validate.reliability import Reliability, reliability, thresholds_for
 from app.models.validate.scatter import Scatter, scatter_of
 from app.models.validate.scores import Judged, Scores, difference, fold_law, judge, reported_scale
+from app.models.validate.split import Split
 from app.models.validate.type_scores import TypeScorer, TypeScores
+from app.tables.names import listed
 from app.tables.options import Layout
 from app.tables.rows import Observations
 from engine.model.law import Law
@@ -78,6 +81,8 @@ class ModelScores(BaseModel):
     )
     reliability: list[Reliability] = Field([], description="Of `p_exceed`, at each threshold.")
     scatter: Scatter | None = Field(None, description="Observed against predicted, for a plot.")
+    reference_alone: bool = Field(False, description="Whether the other sources were kept from its fits.")
+    below_limit: BelowLimit | None = Field(None, description="Null if no reading is censored.")
 
 
 class ValidationReport(BaseModel):
@@ -97,7 +102,10 @@ class ValidationReport(BaseModel):
 class _Judgment:
     """One model's held-out rows, and their scores by scale."""
 
+    held: pl.DataFrame
+    """All of them."""
     rows: pl.DataFrame
+    """Those that have a value, and so are scored."""
     daily: dict[str, Judged]
     site_means: dict[str, Judged]
     site_of_mean: Ints
@@ -105,19 +113,20 @@ class _Judgment:
     groups: pl.DataFrame
     """Each row's group in each breakdown."""
     chances: dict[float, Floats]
-    """By threshold, each row's chance of exceeding it."""
+    """By threshold, the chance of exceeding it for each row of `held`."""
 
 
 def score(
     observations: Observations, spec: ValidationSpec, frames: Iterable[pl.DataFrame]
 ) -> tuple[ValidationReport, pl.DataFrame]:
     """The report and the held-out predictions, from all the tables that `run_fold` made."""
-    readings = prepared(observations, spec)
-    by_type = TypeScorer(readings, spec)
-    layout = observations.layout
-    core = readings.core.with_columns(site=site_numbers(readings.core))
-    km = nearest_monitor_km(core, layout, make_folds(readings.core, layout, spec))
-    core = core.with_columns(nearest_monitor_km=km)
+    split, layout = Split.of(observations, spec), observations.layout
+    by_type = TypeScorer(split.reference, spec)
+    core = split.reference.core
+    core = core.with_columns(site=site_numbers(core), below=below_limit(core))
+    core = core.with_columns(nearest_monitor_km=nearest_monitor_km(core, layout, split.folds))
+    if core["below"].any():
+        core = core.with_columns(limits_of(core))
     folds = pl.concat(map(_completed, frames)).sort("fold", "row")
     # Every model is scored on the same readings.
     failed = pl.col("mu").is_null() | ~pl.col("site_matched_sigma").is_finite()
@@ -128,8 +137,12 @@ def score(
             "No held-out reading could be predicted. Look for extreme values among the covariates."
         )
     folds = folds.hstack(core[folds["row"]])
-    names = _names(spec)
-    thresholds = thresholds_for(folds.filter(model=0)["value"].to_numpy(), spec.thresholds)
+    scored = folds.filter(~pl.col("below"))
+    if scored.is_empty():
+        raise InputError("Every held-out reading is below its detection limit. Use another scheme.")
+    contenders = contenders_of(spec, layout)
+    names = [contender.name for contender in contenders]
+    thresholds = thresholds_for(scored.filter(model=0)["value"].to_numpy(), spec.thresholds)
     judgments = [
         _judge(folds.filter(model=k), layout, level=spec.level, thresholds=thresholds)
         for k in range(len(names))
@@ -138,8 +151,8 @@ def score(
     cluster = _clusters(rows, spec.scheme)
     models = [
         ModelScores(
-            name=name,
-            spec=candidate,
+            name=contender.name,
+            spec=contender.spec,
             transform=one.transform,
             daily=_on_both_scales(one.daily, rows["site"].to_numpy()),
             site_means=_on_both_scales(one.site_means, one.site_of_mean),
@@ -149,28 +162,41 @@ def score(
             **breakdowns(
                 one.daily["concentration"], one.groups, site=rows["site"].to_numpy(), cluster=cluster
             ),
-            reliability=[
-                reliability(rows["value"].to_numpy(), chance, threshold)
-                for threshold, chance in one.chances.items()
-            ],
+            reliability=_reliabilities(one),
             scatter=scatter_of(rows["value"].to_numpy(), one.daily["concentration"].predicted),
+            reference_alone=contender.alone,
+            below_limit=below_limit_scores(one.held) if "limit" in core.columns else None,
         )
-        for name, candidate, one in zip(names, spec.candidates, judgments, strict=True)
+        for contender, one in zip(contenders, judgments, strict=True)
     ]
-    horizons, refits = horizon_scores(core, layout, spec, folds, names)
+    horizons, refits = horizon_scores(core, layout, spec, scored, names)
     report = ValidationReport(
         scheme=spec.scheme,
         folds=folds["fold"].n_unique(),
         level=spec.level,
         covariance_reused=spec.reuse_covariance,
         unit=layout.unit,
-        readings=described(core, layout),
+        readings=described(core, layout, split.sources),
         models=models,
         horizons=horizons,
         refits=refits,
-        warnings=_warnings(spec, folds, len(unanswered)),
+        warnings=[
+            *_warnings(spec, folds, len(unanswered)),
+            *_source_warnings(spec, contenders, folds, split.sources),
+        ],
     )
-    tables = (_table(name, one, observations, spec.level) for name, one in zip(names, judgments, strict=True))
+    tables = (
+        held_out_table(
+            name,
+            one.held,
+            layout,
+            level=spec.level,
+            judged=one.daily["concentration"],
+            groups=one.groups,
+            chances=one.chances,
+        )
+        for name, one in zip(names, judgments, strict=True)
+    )
     return report, pl.concat(tables)
 
 
@@ -188,13 +214,9 @@ def _completed(frame: pl.DataFrame) -> pl.DataFrame:
     """A fold that version 0.1.0 stored lacks the columns of a shift and of tails, having had neither."""
     if "shift" not in frame.columns:
         frame = frame.with_columns(law_mu="mu", law_sigma="sigma", shift=0.0, tails=1.0)
+    if "sources_used" not in frame.columns:
+        frame = frame.with_columns(sources_used=0)
     return frame.select(sorted(frame.columns))
-
-
-def _names(spec: ValidationSpec) -> list[str]:
-    """The models' names, numbered where two are the same."""
-    names = [candidate.name or candidate.preset for candidate in spec.candidates]
-    return [f"{name} ({k + 1})" if names.count(name) > 1 else name for k, name in enumerate(names)]
 
 
 def _joined(pieces: Sequence[Judged]) -> Judged:
@@ -203,8 +225,12 @@ def _joined(pieces: Sequence[Judged]) -> Judged:
     return Judged(**{name: np.concatenate([getattr(piece, name) for piece in pieces]) for name in names})
 
 
-def _judge(rows: pl.DataFrame, layout: Layout, *, level: float, thresholds: list[float]) -> _Judgment:
+def _judge(held: pl.DataFrame, layout: Layout, *, level: float, thresholds: list[float]) -> _Judgment:
     """Scores one model's rows. The model's scale is left out if its folds chose different transforms."""
+    if "limit" in held.columns:
+        held = held.with_columns(p_below=chances_below(held))
+    rows = held.filter(~pl.col("below"))
+    held_laws = [fold_law(fold) for fold in held.partition_by("fold", maintain_order=True)]
     daily: dict[str, list[Judged]] = {"concentration": [], "model_scale": []}
     means: dict[str, list[Judged]] = {"concentration": [], "model_scale": []}
     sites = []
@@ -230,6 +256,7 @@ def _judge(rows: pl.DataFrame, layout: Layout, *, level: float, thresholds: list
     same = rows["transform"].n_unique() == 1
     scales = ("concentration", "model_scale") if same else ("concentration",)
     return _Judgment(
+        held=held,
         rows=rows,
         daily={scale: _joined(daily[scale]) for scale in scales},
         site_means={scale: _joined(means[scale]) for scale in scales},
@@ -237,9 +264,20 @@ def _judge(rows: pl.DataFrame, layout: Layout, *, level: float, thresholds: list
         transform=rows["transform"][0] if same else None,
         groups=groups_of(rows, np.concatenate([law.mean for law in laws]), layout),
         chances={
-            threshold: np.concatenate([law.exceedance(threshold) for law in laws]) for threshold in thresholds
+            threshold: np.concatenate([law.exceedance(threshold) for law in held_laws])
+            for threshold in thresholds
         },
     )
+
+
+def _reliabilities(judgment: _Judgment) -> list[Reliability]:
+    """A censored reading counts where its limit shows that it did not exceed the threshold."""
+    value, below = judgment.held["value"].to_numpy(), judgment.held["below"].to_numpy()
+    found = []
+    for threshold, chance in judgment.chances.items():
+        known = ~below | (value <= threshold)
+        found.append(reliability(value[known], chance[known], threshold))
+    return found
 
 
 def _on_both_scales(judged: dict[str, Judged], site: Ints) -> OnBothScales:
@@ -282,41 +320,6 @@ def _differences(first: _Judgment, other: _Judgment, cluster: Ints) -> list[Diff
     return found
 
 
-def _table(name: str, judgment: _Judgment, observations: Observations, level: float) -> pl.DataFrame:
-    """One model's held-out predictions, as users get them."""
-    rows, layout = judgment.rows, observations.layout
-    laws = [fold_law(fold) for fold in rows.partition_by("fold", maintain_order=True)]
-    numbers = np.hstack([[law.mean, law.median, np.sqrt(law.variance), *law.interval(level)] for law in laws])
-    place = {"lon": "x", "lat": "y"} if layout.geographic else {"x_km": "x", "y_km": "y"}
-    time_column = []
-    if layout.has_time:
-        time_column = ["time"]
-        stamps = as_instants(pl.col("time"))
-        rows = rows.with_columns(time=stamps.dt.date() if (rows["time"] % 1 == 0).all() else stamps)
-    table = rows.select(
-        pl.lit(name).alias("model"),
-        "fold",
-        "site_id",
-        *(pl.col(ours).alias(theirs) for theirs, ours in place.items()),
-        *time_column,
-        observed="value",
-        **dict(zip(("mean", "median", "sd", "lower", "upper"), numbers, strict=True)),
-        mu="mu",
-        sigma="sigma",
-        transform="transform",
-        status="status",
-    )
-    if layout.unit is not None:
-        table = table.with_columns(unit=pl.lit(layout.unit))
-    judged = judgment.daily["concentration"]
-    return table.hstack(judgment.groups).with_columns(
-        crps=judged.crps,
-        log_score=judged.log_score,
-        interval_score=judged.interval_score,
-        **{chance_column(threshold): chance for threshold, chance in judgment.chances.items()},
-    )
-
-
 def _warnings(spec: ValidationSpec, folds: pl.DataFrame, unanswered: int) -> list[str]:
     warnings = []
     if spec.scheme == "random":
@@ -333,4 +336,37 @@ def _warnings(spec: ValidationSpec, folds: pl.DataFrame, unanswered: int) -> lis
         warnings.append("The fit did not converge in every fold.")
     if unanswered:
         warnings.append(f"{unanswered:,} readings are not scored: their site has a covariate out of range.")
+    below = folds.filter(model=0)["below"]
+    if below.any():
+        warnings.append(
+            f"{below.sum():,} of the {len(below):,} held-out readings are below a detection limit, and have "
+            "no value to score. RMSE, bias, coverage and the like leave them out, so they speak of the "
+            "higher readings, where even a sound model seems to predict too low. See 'below_limit' for the "
+            "predicted and the observed share below the limit."
+        )
+    return warnings
+
+
+def _source_warnings(
+    spec: ValidationSpec, contenders: list[Contender], folds: pl.DataFrame, sources: dict[str, int]
+) -> list[str]:
+    """Which models did not learn from all the sources."""
+    if not sources:
+        return []
+    warnings = []
+    if refusing := [one.name for one in contenders if one.refuses_sources]:
+        warnings.append(
+            f"These were fitted to the reference alone, as their presets take no other sources: "
+            f"{listed(refusing)}."
+        )
+    for k, one in enumerate(contenders):
+        if one.alone or (one.spec.sources is None and spec.sources is not None):
+            continue
+        if lacking := folds.filter(pl.col("sources_used") < len(sources), model=k)["fold"].n_unique():
+            warnings.append(
+                f"In {lacking} of the folds, '{one.name}' did without a source that had no readings left, "
+                "could not be calibrated, or did not follow the reference."
+            )
+    if spec.reuse_covariance:
+        warnings.append("The sources' gains and calibration terms are from all readings too.")
     return warnings

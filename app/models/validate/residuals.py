@@ -96,6 +96,9 @@ def residual_variogram(model: FittedModel, query: VariogramQuery) -> ResidualVar
     asked = model.spec.variogram.model_dump(include=keys) if "classes" in model.summary.details else {}
     asked |= query.model_dump(include=keys, exclude_none=True)
     sound = data.extra <= data.extra.min()
+    n_suspect = int((~sound).sum())
+    below = np.zeros(len(data), bool) if data.censored is None else data.censored.below
+    sound &= ~below
     points = data.points[sound]
     noise = float(posterior.model.observation.variance(data)[sound].mean())
 
@@ -133,8 +136,15 @@ def residual_variogram(model: FittedModel, query: VariogramQuery) -> ResidualVar
             curves.append(FittedCurve(lag_days=lag * classes.step_days, km=km.tolist(), semivariance=values))
         table = rows(found, classes.step_days, directional=False)
     warnings = []
-    if not sound.all():
-        warnings.append(f"{(~sound).sum():,} readings that the fit gave less weight are left out.")
+    if n_suspect:
+        warnings.append(f"{n_suspect:,} readings that the fit gave less weight are left out.")
+    if below.any():
+        warnings.append(
+            f"{below.sum():,} readings below a detection limit are left out. The rest vary less than all "
+            "would, so expect the points to lie below the model's curve."
+        )
+    if posterior.model.sources:
+        warnings.append("The points and the curve are the reference's, without the other sources.")
     if found.stride > 1:
         warnings.append(f"The pairs are so many that a random one in {found.stride:,} is used.")
     if not table:

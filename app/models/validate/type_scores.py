@@ -10,6 +10,7 @@ import math
 import numpy as np
 from pydantic import BaseModel, Field
 
+from app.models.fit.limits import substituted
 from app.models.ordering import site_numbers
 from app.models.presets.site_types import types_of_sites
 from app.models.spec import ValidationSpec
@@ -49,7 +50,7 @@ class TypeScorer:
     def __init__(self, observations: Observations, spec: ValidationSpec) -> None:
         core = observations.core
         self.site = site_numbers(core)
-        self.value = core["value"].to_numpy()
+        self.value = substituted(core)
         self.time = core["time"].to_numpy() if observations.layout.has_time else np.zeros(core.height)
         self.names: tuple[str, ...] = ("all",)
         self.type_of = np.zeros(self.site.max() + 1, int)

@@ -7,16 +7,18 @@ from scipy import sparse
 from app.errors import InputError
 from app.layers.recipe import Recipe
 from app.models.engine_work import engine_work
-from app.models.fit.fitting import check_spec, fit_model, prepared
+from app.models.fit.fitting import check_spec, fit_model
+from app.models.fit.limits import below_limit
 from app.models.model import FittedModel
 from app.models.ordering import site_numbers
 from app.models.predict.answers import Answers
 from app.models.predict.batches import PART_ROWS
 from app.models.presets.site_types import check_type_column
 from app.models.spec import Reporting, ValidationSpec
-from app.models.validate.folds import make_folds
+from app.models.validate.contenders import contenders_of
 from app.models.validate.horizons import forecasts
 from app.models.validate.report import ValidationReport, score
+from app.models.validate.split import Split
 from app.models.validate.type_scores import TypeScorer, type_column
 from app.tables.rows import Observations
 from engine.model.transform import FLOOR_SHARE
@@ -42,13 +44,13 @@ def validate(
 
 def count_folds(observations: Observations, spec: ValidationSpec, recipe: Recipe | None = None) -> int:
     """The count of pieces of work: one for each model and fold, or each model if its covariance is reused."""
-    for candidate in spec.candidates:
-        check_spec(candidate, observations.layout, recipe)
+    contenders = contenders_of(spec, observations.layout)
+    for contender in contenders:
+        check_spec(contender.spec, contender.layout, recipe)
     check_type_column(type_column(spec), observations.layout)
-    readings = prepared(observations, spec)
-    TypeScorer(readings, spec)  # which refuses unusable types now, and not after all the fits
-    folds = make_folds(readings.core, observations.layout, spec)
-    return len(spec.candidates) * (1 if spec.reuse_covariance else folds.count)
+    split = Split.of(observations, spec)
+    TypeScorer(split.reference, spec)  # which refuses unusable types now, and not after all the fits
+    return len(contenders) * (1 if spec.reuse_covariance else split.folds.count)
 
 
 def run_fold(
@@ -59,44 +61,49 @@ def run_fold(
     recipe: Recipe | None = None,
 ) -> pl.DataFrame:
     """One piece of work, as a table that only `score` reads."""
-    observations = prepared(observations, spec)
-    folds = make_folds(observations.core, observations.layout, spec)
+    split = Split.of(observations, spec)
+    folds = split.folds
     if spec.reuse_covariance:
-        number = index
-        wanted = list(range(folds.count))
-        whole = fit_model(observations, spec.candidates[number], span(progress, 0, 0.3), recipe)
-        progress = span(progress, 0.3, 1)
+        number, wanted = index, list(range(folds.count))
     else:
         number, fold = divmod(index, folds.count)
         wanted = [fold]
-        whole = None
-    candidate = spec.candidates[number]
+    contender = contenders_of(spec, observations.layout)[number]
+    known = contender.conformed(split.reference if contender.alone else split.whole)
+    whole = None
+    if spec.reuse_covariance:
+        whole = fit_model(known, contender.spec, span(progress, 0, 0.3), recipe)
+        progress = span(progress, 0.3, 1)
     frames = []
     for done, fold in enumerate(wanted):
         step = span(progress, done / len(wanted), (done + 0.9) / len(wanted))
         try:
-            training = observations.take(pl.Series(folds.training(fold)).arg_true())
-            model = fit_model(training, candidate, step, recipe, whole)
+            training = contender.conformed(split.training(fold, alone=contender.alone))
+            model = fit_model(training, contender.spec, step, recipe, whole)
         except InputError as error:
             raise InputError(f"In fold {fold + 1} of {folds.count}: {error}") from None
         held = folds.fold_of == fold
         if spec.scheme == "horizon":
-            table = forecasts(model, observations, held, spec, _held_out)
+            table = forecasts(model, split.reference, held, spec, _held_out, known=known)
         else:
-            table = _held_out(model, observations, held)
+            table = _held_out(model, split.reference, held)
         frames.append(table.with_columns(model=number, fold=fold + 1))
     return pl.concat(frames)
 
 
 def _held_out(model: FittedModel, observations: Observations, held: Bools) -> pl.DataFrame:
-    """Each reading's prediction, and beside it that of its site's mean. Whole sites go in batches."""
+    """Each reading's prediction, and beside it that of its site's mean. Whole sites go in batches.
+
+    A site's mean is of the readings that have a value, so those below a limit are averaged apart.
+    """
     rows = pl.Series("row", np.flatnonzero(held))
     site = site_numbers(observations.core[rows])
+    below = below_limit(observations.core)[held]
     batch = (np.cumsum(np.bincount(site)) // PART_ROWS)[site]
     frames = []
     for number in np.unique(batch):
         some = rows.filter(batch == number)
-        group = np.unique(site[batch == number], return_inverse=True)[1]
+        group = np.unique((2 * site + below)[batch == number], return_inverse=True)[1]
         weights = sparse.csr_array((1 / np.bincount(group)[group], (group, np.arange(len(some)))))
         test = observations.take(some)
         covariates = pl.DataFrame([test.covariates[name] for name in model.covariates])
@@ -125,4 +132,5 @@ def _held_out(model: FittedModel, observations: Observations, held: Bools) -> pl
         tails=model.posterior.model.tails,
         least=FLOOR_SHARE * float(np.median(positive or [1.0])),
         converged=model.summary.converged,
+        sources_used=sum(source.used for source in model.summary.sources),
     )

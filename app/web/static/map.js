@@ -41,7 +41,15 @@ function createMap() {
 function addMonitor({ geometry, properties: { site_id: name, n, mean } }) {
   const [lon, lat] = geometry.coordinates;
   const style = { radius: 3.5, color: "#1d2733", weight: 1.2, fillColor: "#fff", fillOpacity: 1 };
-  const text = `${name}: mean ${figure(mean)} ${model.summary.unit ?? ""} of ${figure(n)} readings`;
+  const limits = model.summary.n_censored ? ", with any below a detection limit at that limit" : "";
+  const text = `${name}: mean ${figure(mean)} ${model.summary.unit ?? ""} of ${figure(n)} readings${limits}`;
+  L.circleMarker([lat, nearMap(lon)], style).bindTooltip(() => el("span", {}, text)).addTo(monitors);
+}
+
+function addDevice({ geometry, properties: { site_id: name, n } }) {
+  const [lon, lat] = geometry.coordinates;
+  const style = { radius: 2, stroke: false, fillColor: "#1d2733", fillOpacity: 0.7 };
+  const text = `${name}: ${figure(n)} readings of another source`;
   L.circleMarker([lat, nearMap(lon)], style).bindTooltip(() => el("span", {}, text)).addTo(monitors);
 }
 
@@ -149,6 +157,7 @@ export function show(chosen) {
     showTimeFields();
     bounds = L.latLngBounds([bbox[1], bbox[0]], [bbox[3], bbox[2]]);
     map.invalidateSize().fitBounds(bounds, { animate: false });
+    found.devices.forEach(addDevice);
     features.forEach(addMonitor);
     const means = features.map(({ properties }) => properties.mean).sort((a, b) => a - b);
     controls.threshold.value = Number(means[means.length >> 1].toPrecision(2));
