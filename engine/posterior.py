@@ -137,6 +137,8 @@ class Posterior:
             inputs = replace(self, model=model, data=data).inputs
             ordered = model.located(inputs).take(monitors.time_order)
             size = round(self.rule.size / PREDICTION_NEIGHBORS) if isinstance(self.rule, Nearest) else None
+            if size and model.sources:
+                size = -(-size // 2)  # since its targets have twice the neighbors
             solver = Exact(ordered) if size is None else Response.by_parts(model, ordered, size)
             unknowns = solver.whiten(model).gram.given_trend(trend)
         return replace(self, model=model, data=data, unknowns=unknowns)

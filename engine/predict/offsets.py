@@ -26,7 +26,7 @@ from engine.types import Bools, Floats, Ints
 _NEIGHBORS, _ROUNDS, _SAMPLE = 10, 8, 5000
 _RANGE, _NUGGET = 10.0, 0.001
 """Of the surface through the monitors' values: in sizes of the network, and as a share of its variance."""
-_LASTING_WEIGHT = 4.0
+_LASTING_WEIGHT = 8.0
 """An error that lasts counts as so many that pass, since it does not average out of an exposure."""
 
 

@@ -27,6 +27,8 @@ from engine.types import Ints
 
 ALL_UP_TO = 1000
 """The most readings that the rule `Strongest` takes for one target."""
+MOST_NEIGHBORS = 400
+"""The most that the other rules take."""
 PREDICTION_NEIGHBORS = 1.85
 """Under several parts, a target has so many times the neighbors that a reading has in the likelihood."""
 

@@ -32,7 +32,7 @@ from engine.model.trend import VAGUE, Ridge, Trend
 from engine.neighbors.knots import at_sites
 from engine.neighbors.monitors import Monitors
 from engine.posterior import Posterior
-from engine.predict.rules import PREDICTION_NEIGHBORS, AllReadings, Nearest, Rule
+from engine.predict.rules import MOST_NEIGHBORS, PREDICTION_NEIGHBORS, AllReadings, Nearest, Rule
 from engine.solvers.exact import Exact
 from engine.solvers.response import Response
 from engine.solvers.solver import Gram
@@ -164,7 +164,9 @@ def _fit(data: Data, settings: Settings, progress: Progress, *, exact: bool) -> 
     learned = learn_volatility(Residuals.of(found.gram, inputs, marginal), under_log=settings.under_log)
     model = replace(found.model, volatility=learned.volatility, tails=learned.tails)
     found = replace(found, model=model, gram=replace(found.gram, model=model))
-    rule = AllReadings() if exact else Nearest(round(PREDICTION_NEIGHBORS * settings.neighbors))
+    size = round(PREDICTION_NEIGHBORS * settings.neighbors)
+    # With sources, half of a target's neighbors are the reference's and those beside them.
+    rule = AllReadings() if exact else Nearest(min(2 * size, MOST_NEIGHBORS) if settings.sources else size)
     return replace(_concluded(inputs, marginal, found, rule, selection), notes=(*notes, learned.note))
 
 

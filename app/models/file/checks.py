@@ -22,6 +22,7 @@ from engine.posterior import Posterior
 from engine.predict.mixture import Sample
 from engine.predict.rules import (
     ALL_UP_TO,
+    MOST_NEIGHBORS,
     AllReadings,
     AlongTracks,
     Informative,
@@ -34,7 +35,7 @@ from engine.solvers.exact import EXACT_LIMIT
 from engine.solvers.panel import MOST_AT_ONCE, MOST_UNKNOWNS
 from engine.types import Floats, Ints
 
-_MOST_PARTS, _MOST_TRAITS, _MOST_CURVES, _MOST_NEIGHBORS = 16, 2100, 8, 400
+_MOST_PARTS, _MOST_TRAITS, _MOST_CURVES = 16, 2100, 8
 _RANGES = {
     "variance": (1e-300, 1e120),
     "km": (1e-20, 1e15),
@@ -259,7 +260,7 @@ def _check_site_field(site_field: SiteField, trend: Trend, monitors: Monitors, w
 
 def _check_neighbors(rule: Rule) -> None:
     if not isinstance(rule, SameTime | AllReadings):
-        most = 5 * ALL_UP_TO if isinstance(rule, Strongest) else _MOST_NEIGHBORS
+        most = 5 * ALL_UP_TO if isinstance(rule, Strongest) else MOST_NEIGHBORS
         require(1 <= rule.size <= most, "its count of neighbors is out of range")
 
 
