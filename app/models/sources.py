@@ -78,6 +78,12 @@ def check_sources(spec: ModelSpec, layout: Layout) -> None:
         return
     if spec.sources.column not in {*layout.covariates, *_instrument_names(layout)}:
         raise _no_such_column(spec.sources.column, layout)
+    if spec.sources.column in layout.blended:
+        raise InputError(
+            f"Readings of different '{spec.sources.column}' at one site were averaged as the table was read. "
+            "Read it again with that column as the role 'instrument', which keeps them apart.",
+            column=spec.sources.column,
+        )
     for name in spec.sources.calibrate_with:
         if layout.covariates.get(name) != "numeric":
             raise InputError(

@@ -23,6 +23,7 @@ from app.models.summary import (
     SuspectReading,
 )
 from app.models.times import moment, stamp
+from app.tables.censoring import limit_warnings
 from app.tables.faults import monitor_warnings
 from app.tables.names import listed
 from app.tables.options import Layout
@@ -123,7 +124,7 @@ def summarize(fitted: Fitted, kept: Encoding, needs: list[str]) -> ModelSummary:
             SuspectMonitor(site_id=core["site_id"][int(rows[0])], reason=reason, n_readings=len(rows))
             for rows, reason in (*fitted.suspects.monitors, *_off_level(fitted))
         ],
-        monitor_warnings=monitor_warnings(core.filter(~below_limit(core)), fitted.layout),
+        monitor_warnings=[*monitor_warnings(core, fitted.layout), *limit_warnings(core)],
         notes=notes,
         details=fit.details | preset.details(posterior, kept),
         warnings=[],

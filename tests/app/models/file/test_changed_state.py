@@ -12,8 +12,9 @@ import pytest
 
 import lurk
 from app.models.file.archive import dump_model, load_model
+from benchmarks.measuring import quietly
 from tests.app.models.file.damaging import array, members_of, zipped
-from tests.contract.cases import CASES, HOMES, READINGS, TARGETS, day, expose, predict
+from tests.contract.cases import CASES, HOMES, READING, READINGS, TARGETS, day, expose, predict
 
 JSON = "model.json"
 SHARES = 5
@@ -129,6 +130,24 @@ def test_a_changed_posterior_is_refused_or_can_be_used(variant):
     else:
         changes = share
     outcomes = {words: outcome_of(zipped(members | changed)) for words, changed in changes}
+    escaped = [f"{words}: {found}" for words, found in outcomes.items() if found not in ("refused", "used")]
+    assert not escaped, "\n".join(escaped)
+    assert set(outcomes.values()) == {"refused", "used"}
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_so_are_changed_sources_and_limits():
+    sensors = FEW.with_columns(
+        pl.col("x") + 2, pl.col("value") * 1.5 + pl.col("weather_2"), kind=pl.lit("sensor")
+    )
+    table = pl.concat([FEW.with_columns(kind=pl.lit("reference")), sensors]).drop("site_id")
+    keys = {"sources": {"column": "kind", "calibrate_with": ["weather_2"]}, "neighbors": 5}
+    options = READING | {"detection_limit": table["value"].quantile(0.1)}
+    members = members_of(dump_model(lurk.fit(table, options=options, spec=keys, warn=quietly)._model))
+    assert outcome_of(zipped(members)) == "used"
+    changes = changed_members(members, np.random.default_rng(0))
+    own = [change for change in changes if re.search("source|others|censored|nuggets|kind", change[0])]
+    outcomes = {words: outcome_of(zipped(members | changed)) for words, changed in own[::2]}
     escaped = [f"{words}: {found}" for words, found in outcomes.items() if found not in ("refused", "used")]
     assert not escaped, "\n".join(escaped)
     assert set(outcomes.values()) == {"refused", "used"}

@@ -79,3 +79,8 @@ def test_sensors_can_be_censored_too(fit):
     assert means[1] == pytest.approx(means[0], rel=0.05)
     updated = censored.update(made.readings.with_columns(value=written).tail(100), warn=quietly)
     assert updated.predict(made.homes, warn=quietly)["mean"].mean() == pytest.approx(means[1], rel=0.02)
+
+
+def test_a_pile_of_zeros_is_named_in_the_summary(fit):
+    zeros = MEASURED.with_columns(value=pl.when(pl.col("value") < 8).then(0).otherwise("value"))
+    assert any("detection_limit" in warning for warning in fit(zeros, preset="lur").summary.warnings)

@@ -110,6 +110,24 @@ def test_a_related_pollutant_is_a_source_in_its_own_unit(fit, fused):
     assert error(models[0]) < 1.1 * error(fused)
     assert_allclose(numbers(models[1]), numbers(models[0]), rtol=1e-3)
 
+    old = fit(wide.filter(~LATER), options=OPTIONS | {"co_pollutants": ["coarse"]})
+    only_coarse = wide.filter(LATER).with_columns(value=pl.lit(None, pl.Float64)).drop_nulls("coarse")
+    updated, homes = old.update(only_coarse, warn=quietly), CITY.homes.filter(LATER)
+    assert updated.summary.n_observations == old.summary.n_observations
+    assert numbers(updated, homes)[:, 1].mean() < 0.7 * numbers(old, homes)[:, 1].mean()
+
+
+def test_kinds_that_the_reading_averaged_are_refused_with_advice_that_works(fit):
+    hours = CITY.readings.with_columns(pl.col("time").cast(pl.Datetime)).join(
+        pl.DataFrame({"hour_of_day": range(24)}), how="cross"
+    )
+    hours = hours.with_columns(pl.col("time") + pl.duration(hours="hour_of_day")).drop("hour_of_day")
+    options = OPTIONS | {"aggregate": "day"}
+    with pytest.raises(lurk.InputError, match="as the role 'instrument'"):
+        fit(hours, options=options, sources=SOURCES)
+    options["columns"] = options["columns"] | {"instrument": "kind"}
+    assert fit(hours, options=options, sources=SOURCES).summary.sources[0].n_collocated > 0
+
 
 def test_the_order_of_rows_and_a_saved_file_change_nothing(fit, fused, tmp_path):
     assert_allclose(numbers(fit(CITY.readings.reverse(), sources=SOURCES)), numbers(fused), rtol=1e-9)
