@@ -36,7 +36,11 @@ _SITE_TYPE = re.compile(
     r"(site|station|location)(type|area|class|setting)"
 )
 _NEAR_KM = 0.5
+_MOST_CHANGING = 0.1
 _LEAST_RATIO = 1.15
+"""At one place. Two instruments of one kind can differ by nearly this."""
+_LEAST_RATIO_NAMED = 1.08
+"""At one place, where the names say that the kinds differ."""
 _LEAST_RATIO_APART = 1.25
 """Between places, since each has a level of its own."""
 _CHANCE = 0.002
@@ -96,13 +100,26 @@ def _labelings(observations: Observations) -> Iterator[tuple[str, pl.Series, boo
     columns = [(one.name, one, False) for one in observations.covariates if one.dtype == pl.String]
     if "instrument" in core.columns:
         columns.append((layout.columns.get("instrument", "instrument"), core["instrument"], True))
-    device = core.select(name for name in ("x", "y", "site_id", "instrument") if name in core.columns)
     for name, labels, is_instrument in columns:
-        if not 2 <= labels.drop_nulls().n_unique() <= 1 + MOST_SOURCES:
-            continue
-        labeled = device.with_columns(label=labels).drop_nulls("label").unique()
-        if labeled.height == labeled.drop("label").n_unique():
+        if 2 <= labels.drop_nulls().n_unique() <= 1 + MOST_SOURCES and _is_of_devices(core, labels):
             yield name, labels, is_instrument
+
+
+def _is_of_devices(core: pl.DataFrame, labels: pl.Series) -> bool:
+    """Whether nearly all devices keep one label. Two labels at one place and time are of two devices."""
+    device = [name for name in ("x", "y", "instrument") if name in core.columns]
+    moment = [*device, "time"] if "time" in core.columns else device
+    rows = core.select(moment).with_columns(label=labels).drop_nulls("label")
+    count = pl.col("label").n_unique()
+    devices = rows.group_by(device).agg(labels=count)
+    mixed = devices.filter(pl.col("labels") > 1)
+    at_once = (
+        rows.join(mixed, on=device, nulls_equal=True)
+        .group_by(moment)
+        .agg(pl.col("labels").first(), at_once=count)
+    )
+    changing = at_once.group_by(device).agg(changes=pl.col("at_once").max() < pl.col("labels").first())
+    return bool(changing["changes"].sum() <= _MOST_CHANGING * devices.height)
 
 
 def _on_kinds(
@@ -128,7 +145,10 @@ def _on_kinds(
     clauses = []
     for level in sorted(places.keys() - {reference}):
         pairs = _pairs(rows.filter(label=level), rows.filter(label=reference))
-        if found := _difference(pairs, by_name=(of_instruments or is_instrument) and stands):
+        least = _LEAST_RATIO_NAMED if of_instruments else _LEAST_RATIO
+        if found := _difference(
+            pairs, by_name=(of_instruments or is_instrument) and stands, least_ratio=least
+        ):
             clauses.append(
                 f"{shown(level)} reads {found.ratio:.2f} times what {shown(reference)} does {found.where}"
             )
@@ -164,14 +184,14 @@ def _pairs(rows: pl.DataFrame, reference: pl.DataFrame) -> pl.DataFrame:
     return rows.join(partners, on="place").join(readings, on=["partner", "step"])
 
 
-def _difference(pairs: pl.DataFrame, *, by_name: bool) -> _Difference | None:
+def _difference(pairs: pl.DataFrame, *, by_name: bool, least_ratio: float) -> _Difference | None:
     """The nearest pairs that are enough decide. Any distance will do if the names speak of instruments."""
     collocated = pairs.filter(pl.col("km") <= COLLOCATED_KM)
     sites = _log_ratios(collocated, "partner")
     times = _log_ratios(collocated, "step")
     if len(sites) >= (1 if by_name else 2) and len(times) >= _FEWEST_TIMES:
         alike = np.mean(np.sign(sites) == np.sign(sites.mean())) >= 0.75
-        if alike and _is_clear(times, _LEAST_RATIO) and abs(sites.mean()) >= math.log(_LEAST_RATIO):
+        if alike and _is_clear(times, least_ratio) and abs(sites.mean()) >= math.log(least_ratio):
             return _Difference(ratio=math.exp(sites.mean()), where="at the same place and time")
         return None
     near = pairs if by_name else pairs.filter(pl.col("km") <= _NEAR_KM)

@@ -51,6 +51,17 @@ def test_names_or_collocation_tell_instruments_from_types_of_site(sensed):
     assert warning(named(sensed, "type", "background", "traffic")) is None
 
 
+def test_sensors_at_the_very_place_of_a_monitor_are_devices_of_their_own(sensed):
+    beside = sensed.filter(kind="reference").with_columns(pl.col("value") * 0.9, kind=pl.lit("sensor"))
+    assert "reads 0.90 times" in warning(pl.concat([sensed.filter(kind="reference"), beside]))
+
+
+def test_a_label_that_changes_at_a_device_names_no_kind(sensed):
+    swapped = pl.col("kind").replace({"sensor": "reference", "reference": "sensor"})
+    on_one_day = pl.when(pl.col("time") == pl.col("time").min()).then(swapped).otherwise("kind")
+    assert warning(sensed.with_columns(kind=on_one_day)) is None
+
+
 def test_kinds_that_agree(sensed):
     agreeing = sensed.with_columns(pl.col("value") / pl.when(kind="sensor").then(1.7).otherwise(1))
     assert warning(agreeing) is None

@@ -81,6 +81,28 @@ def test_a_site_takes_what_was_measured_there(sensed):
         assert set(sensors["site_id"]) == {f"s{k}" for k in range(10, 40)} - beside
 
 
+def test_a_second_monitor_at_a_site_leaves_too(sensed):
+    twins = sensed.with_columns(kind=pl.when(site_id="s10").then(pl.lit("reference")).otherwise("kind"))
+    split = Split.of(
+        read_observations(twins, ReadOptions(**PLANE)), ValidationSpec(sources=SOURCES, folds=11)
+    )
+    for fold in range(11):
+        trained = set(split.training(fold, alone=True).core["site_id"])
+        assert ("s0" in trained) == ("s10" in trained)
+
+
+def test_a_vehicle_takes_its_other_pollutants(monitors):
+    car = (pl.col("site_id") < "s5").cast(str)
+    table = monitors.with_columns(vehicle=car, pm10="value").with_columns(
+        pl.when(site_id="s0").then(None).otherwise("value").alias("value")
+    )
+    observations = read_observations(table, ReadOptions(**PLANE, co_pollutants=["pm10"]))
+    split = Split.of(observations, ValidationSpec(scheme="vehicle"))
+    for fold in range(2):
+        core = split.training(fold, alone=False).core
+        assert (core["instrument"].n_unique(), core["pollutant"].count()) == (1, 120)
+
+
 def test_sensors_leave_with_their_region(sensed, monitors):
     pairs = sensed.filter(IS_SENSOR).unique("site_id").join(monitors.unique("site_id"), how="cross")
     square = (pl.col("x") - pl.col("x_right")) ** 2 + (pl.col("y") - pl.col("y_right")) ** 2
@@ -155,6 +177,12 @@ def test_a_limit_is_never_scored_as_a_value(censored, monitors):
     at_limit = lurk.fit(monitors.with_columns(pl.col("value").clip(LIMIT)), **KEYS)
     with pytest.raises(InputError, match="other readings"):
         own_scores(at_limit._model, found.report)
+
+
+def test_horizons_leave_out_censored_readings(censored):
+    found = lurk.validate(censored, preset="lurk", scheme="horizon", folds=2, **KEYS)
+    assert found.predictions["below"].any()
+    assert {one.n for one in found.report.horizons} == {found.predictions["observed"].count()}
 
 
 def test_the_report_and_the_text_give_the_calibration(fused, compared, sensed):
