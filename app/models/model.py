@@ -10,6 +10,7 @@ from app.errors import InputError
 from app.layers.recipe import Recipe
 from app.models.encoding import Encoding
 from app.models.extent import Extent, points_of
+from app.models.presets import preset_of
 from app.models.spec import ModelSpec
 from app.models.summary import ModelSummary, Monitor
 from app.tables.options import Layout
@@ -45,7 +46,9 @@ class FittedModel:
 
     @property
     def times(self) -> Floats:
-        """Those of its readings, distinct and in order."""
+        """Those of its readings, distinct and in order: the reference's, and any vehicles'."""
+        if preset_of(self.spec).sources_move:
+            return self.posterior.whole.monitors.times
         return self.posterior.monitors.times
 
     @cached_property

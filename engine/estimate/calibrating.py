@@ -20,7 +20,7 @@ from engine.places import Domain, distinct, ranked
 from engine.types import Bools, Floats, Ints
 
 COLLOCATED_KM = 0.1
-_FEWEST_PAIRS, _RECORD = 20, 5
+FEWEST_PAIRS, _RECORD = 20, 5
 _INSTRUMENTS, _TIME_BLOCKS = 4, 10
 _SURE = 4.0
 
@@ -44,9 +44,9 @@ def calibrate(
     monitors = Monitors(reference_points[first])
     reference = np.bincount(reading_of, reference) / np.bincount(reading_of)
     instrument, has_instrument = _instrument(monitors, reference)
-    partner, km, paired = _partners(monitors, points)
+    partner, km, paired = partners(monitors, points)
     paired &= has_instrument[partner]
-    if paired.sum() < _FEWEST_PAIRS:
+    if paired.sum() < FEWEST_PAIRS:
         return None
     partner, km, points, value = (
         partner[paired],
@@ -88,7 +88,7 @@ def follows(calibration: Calibration) -> bool:
     return bool(calibration.gain > _SURE * np.sqrt(calibration.covariance[0, 0]))
 
 
-def _partners(monitors: Monitors, points: Floats) -> tuple[Ints, Floats, Bools]:
+def partners(monitors: Monitors, points: Floats) -> tuple[Ints, Floats, Bools]:
     """Each point's nearest reading at the nearest time, its distance, and whether that time is its own."""
     step = float(np.median(np.diff(monitors.times))) if len(monitors.times) > 1 else 1.0
     moved = points.copy()

@@ -114,8 +114,11 @@ def _places(array: Floats, name: str, dimensions: int, *, most: int) -> None:
 def _check_sources(posterior: Posterior, dimensions: int, width: int) -> None:
     model, others, count = posterior.model, posterior.others, len(posterior.model.sources)
     require(count <= MOST_SOURCES and len(model.observation.nuggets) == 1 + count, "its sources do not fit")
-    require(model.covariates is not None and model.field.variance > 0, "its sources do not fit")
-    require(all(part.is_autoregressive for part in model.field.parts), "its sources do not fit")
+    if isinstance(posterior.rule, AlongTracks):
+        require(not any(part.source for part in model.field.parts), "its sources do not fit")
+    else:
+        require(model.covariates is not None and model.field.variance > 0, "its sources do not fit")
+        require(all(part.is_autoregressive for part in model.field.parts), "its sources do not fit")
     _check_data(posterior.data, dimensions, width, kinds=1)
     if others is not None:
         _check_data(others, SOURCED_WIDTH, width, kinds=1 + count)

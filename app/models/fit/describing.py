@@ -182,7 +182,8 @@ def common_warnings(summary: ModelSummary, posterior: Posterior, preset: Preset)
         found.append(
             f"These ended at a limit, so the data say little about them: {', '.join(summary.at_bounds)}."
         )
-    if summary.n_sites < _FEW_SITES:
+    driven = sum(source.n_devices for source in summary.sources if source.used and preset.sources_move)
+    if summary.n_sites + driven < _FEW_SITES:
         found.append(
             f"There are only {summary.n_sites} monitors, so the spatial pattern and its intervals are rough."
         )

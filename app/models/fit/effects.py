@@ -7,10 +7,19 @@ import numpy as np
 
 from app.models.encoding import Encoding
 from app.models.summary import CovarianceSummary, Effect, PartSummary
+from engine.data import Data
 from engine.model.curves import Harmonics, Seasons
 from engine.model.transform import Transform
 from engine.posterior import Posterior
+from engine.predict.rules import AlongTracks
 from engine.types import Floats
+
+
+def _trend_readings(posterior: Posterior) -> Data:
+    """The readings over which a trend is described: the reference's; along tracks, those of all sources."""
+    if not (posterior.model.sources and isinstance(posterior.rule, AlongTracks)):
+        return posterior.data
+    return posterior.whole.data.keep(np.arange(posterior.data.width))
 
 
 def _to_effects(posterior: Posterior, curve: int) -> Floats:
@@ -20,7 +29,7 @@ def _to_effects(posterior: Posterior, curve: int) -> Floats:
     """
     covariates = posterior.model.covariates
     if covariates is None:
-        return posterior.model.trend.to_effects(posterior.data.width, curve)
+        return posterior.model.trend.to_effects(posterior.whole.data.width, curve)[: posterior.data.width]
     design, inputs = posterior.data.design, posterior.inputs.design
     design_means, input_means = design.mean(axis=0), inputs.mean(axis=0)
     # The offsets of other sources are inputs too, but are zero in the reference's readings.
@@ -48,7 +57,7 @@ def without_shift(posterior: Posterior, transform: Transform) -> tuple[float, fl
 
 def effects_of(posterior: Posterior, encoding: Encoding, transform: Transform) -> list[Effect]:
     """Under seasonal curves, a covariate has an effect on each. Under harmonics it has its daily average."""
-    trend, data, coefficients = posterior.model.trend, posterior.data, posterior.trend
+    trend, data, coefficients = posterior.model.trend, _trend_readings(posterior), posterior.trend
     spreads = [1.0, *trend.curves.spread] if isinstance(trend.curves, Seasons) else [1.0]
     curves = trend.curves_at(data.points[:, -1])
     _, slope = without_shift(posterior, transform)
@@ -118,6 +127,8 @@ def covariance_of(posterior: Posterior) -> CovarianceSummary:
 def variance_shares(posterior: Posterior) -> dict[str, float]:
     """Of the trend, each part, any daily cycle, and the noise."""
     model, data, coefficients = posterior.model, posterior.inputs, posterior.trend.mean
+    if (described := _trend_readings(posterior)) is not posterior.data:
+        data = described.padded(np.zeros((len(described), len(model.sources))))
     columns = model.trend.columns(data.points, data.design)
     in_cycle = (model.trend.products_for(data.width).curve_of > 0) & isinstance(model.trend.curves, Harmonics)
     variances = {"trend": float(np.var(columns @ (coefficients * ~in_cycle)))}

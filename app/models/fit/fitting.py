@@ -15,6 +15,7 @@ from app.models.fit.describing import Fitted, devices_of, monitors_of, summarize
 from app.models.fit.limits import below_limit, substituted, unstuck
 from app.models.fit.others import Others, SourceRows, described, split_off
 from app.models.fit.overlooked import overlooked_sources
+from app.models.fit.vehicles import candidates_of_all, require_calibrated, transform_of_most
 from app.models.model import FittedModel
 from app.models.options.exact import ExactOptions
 from app.models.ordering import in_canonical_order
@@ -27,6 +28,7 @@ from app.tables.options import Layout
 from app.tables.rows import Observations
 from engine.data import Censored, Data, canonical_order
 from engine.estimate.adaptive.shift import USUAL_MEDIANS, choose_shift
+from engine.estimate.composite.drive_bys import is_moving
 from engine.estimate.fit import Settings
 from engine.estimate.screening import Suspects, screen
 from engine.model.transform import Transform, typical_level
@@ -134,14 +136,16 @@ def fit_model(
     if spec.layers and not recipe:
         raise InputError("The spec names layers, but they were not loaded.")
     check_spec(spec, observations.layout, recipe)
-    observations, of_sources = split_off(preset.prepare(observations, spec), spec)
+    all_rows = preset.prepare(observations, spec)
+    observations, of_sources = split_off(all_rows, spec)
+    with_vehicles = preset.sources_move and bool(of_sources)
     layout = observations.layout
     if spec.sources and not observations.core.height:
         raise InputError(
             f"No reading has '{spec.sources.reference}' in '{spec.sources.column}', which has "
             f"{listed(list(of_sources), 6)}. Give the kind to predict for as 'reference' in 'sources'."
         )
-    _check_readings(observations.core, spec)
+    _check_readings(observations.core, spec, places=all_rows.core if with_vehicles else observations.core)
     computed = recipe.compute(observations.core, layout, span(progress, 0.0, 0.03))
     covariates = pl.DataFrame([*observations.covariates, *computed.covariates])
     given_points, given_value = points_of(observations.core, layout), substituted(observations.core)
@@ -153,12 +157,21 @@ def fit_model(
         if preset.has_covariates:
             kinds = layout.covariates | recipe.kinds
             kinds = {name: kind for name, kind in kinds.items() if name not in source_columns(spec)}
-            candidates = choose(
-                covariates, kinds, spec, time=given_points[:, -1], value=given_value, order=order
-            )
+            if with_vehicles:
+                candidates = candidates_of_all(all_rows, kinds, spec, recipe)
+            else:
+                candidates = choose(
+                    covariates, kinds, spec, time=given_points[:, -1], value=given_value, order=order
+                )
         design = candidates.encoding.design(covariates, given_points[:, -1], order).matrix
         settings = _settings(spec, candidates.encoding, known=like.posterior if like else None, start=start)
+        rows = {
+            name: SourceRows.of(own, spec, layout=layout, encoding=candidates.encoding, recipe=recipe)
+            for name, own in of_sources.items()
+        }
         transform, notes = like.transform if like else None, list[str]()
+        if transform is None and with_vehicles and spec.transform == "auto" and not is_moving(points):
+            transform, notes = transform_of_most(rows, value, settings)
         if transform is None:
             transform, notes = _transform(points, value, design, spec, settings, progress)
             transform, on_shift = _shifted(transform, core, points, design, spec)
@@ -172,11 +185,9 @@ def fit_model(
             core, points=points, value=value, design=design, transform=transform, spec=spec
         )
         del design
-        rows = {
-            name: SourceRows.of(own, spec, layout=layout, encoding=candidates.encoding, recipe=recipe)
-            for name, own in of_sources.items()
-        }
         others = Others.of(rows, data, transform, spec, known=like.posterior.model.sources if like else None)
+        if with_vehicles:
+            require_calibrated(others)
         settings = replace(settings, sources=others.calibrations)
         if spec.penalty == "hierarchical":
             settings = replace(settings, groups=candidates.encoding.groups).by_sites(data)
@@ -243,11 +254,12 @@ def _unused_warning(key: str, spec: ModelSpec) -> str:
     return f"The option '{key}' has no effect on this fit of the preset '{spec.preset}'. Leave it out."
 
 
-def _check_readings(core: pl.DataFrame, spec: ModelSpec) -> None:
+def _check_readings(core: pl.DataFrame, spec: ModelSpec, *, places: pl.DataFrame) -> None:
+    """`places` are the rows that are to show how places differ."""
     value = core["value"].to_numpy()
     if core.height < FEWEST_READINGS:
         raise InputError(f"A fit needs at least {FEWEST_READINGS} readings, and there are {core.height}.")
-    if core.select("x", "y").n_unique() < 2:
+    if places.select("x", "y").n_unique() < 2:
         raise InputError(
             "All readings are from one site, which says nothing of other places. Add more monitors."
         )

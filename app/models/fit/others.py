@@ -10,6 +10,7 @@ from app.layers.recipe import Recipe
 from app.models.encoding import Encoding
 from app.models.extent import points_of
 from app.models.fit.limits import below_limit, substituted, unstuck
+from app.models.presets import preset_of
 from app.models.sources import MOST_SOURCES, labels_of
 from app.models.spec import ModelSpec
 from app.models.summary import Estimated, SourceSummary, SuspectMonitor
@@ -19,6 +20,7 @@ from app.tables.options import Layout
 from app.tables.rows import Observations
 from engine.data import Censored, Data, canonical_order
 from engine.estimate.calibrating import calibrate, follows
+from engine.estimate.composite.drive_bys import calibrate_passing, is_moving
 from engine.estimate.screening import Suspects
 from engine.estimate.sensors import screen_sensors
 from engine.model.calibration import Calibration
@@ -127,7 +129,9 @@ class Calibrated:
 
 
 def screened(core: pl.DataFrame, points: Floats, value: Floats, design: Floats, spec: ModelSpec) -> Suspects:
-    return unstuck(screen_sensors(points, value, design), core) if spec.screen else Suspects.none(len(value))
+    if preset_of(spec).sources_move or not spec.screen:
+        return Suspects.none(len(value))
+    return unstuck(screen_sensors(points, value, design), core)
 
 
 def counts_of(core: pl.DataFrame, points: Floats, suspects: Suspects) -> dict[str, object]:
@@ -169,7 +173,7 @@ class Others:
             own = _transform_for(name, values, transform, reference)
             suspects = screened(rows.core, rows.points, own.forward(values), rows.design, spec)
             if known is None:
-                calibration = _calibration(name, own, rows, suspects, reference)
+                calibration = _calibration(name, own, rows, suspects, reference, spec)
             else:
                 calibration = next((one for one in known if one.name == name), None)
             used = calibration is not None and follows(calibration)
@@ -202,8 +206,20 @@ def _transform_for(name: str, values: Floats, transform: Transform, reference: D
 
 
 def _calibration(
-    name: str, transform: Transform, rows: SourceRows, suspects: Suspects, reference: Data
+    name: str, transform: Transform, rows: SourceRows, suspects: Suspects, reference: Data, spec: ModelSpec
 ) -> Calibration | None:
+    if preset_of(spec).sources_move and is_moving(rows.points) and not is_moving(reference.points):
+        return calibrate_passing(
+            name,
+            transform,
+            points=rows.points,
+            values=substituted(rows.core),
+            terms=rows.terms,
+            design=rows.design,
+            reference_points=reference.points,
+            reference=reference.value,
+            reference_design=reference.design,
+        )
     sound = suspects.extra == 0
     # The substitutes of censored readings stay, since to leave out the low readings would flatten the gain.
     of_reference = reference.extra == 0
@@ -246,8 +262,10 @@ def described(
         part for one in (model.field, *(one.covariance for one in model.site_fields)) for part in one.parts
     ]
     for number, calibration in enumerate(model.sources, 1):
-        assert model.covariates is not None
-        (at,) = np.flatnonzero(model.covariates.column_of == posterior.data.width + number - 1)
+        if model.covariates is None:
+            at = len(posterior.trend.mean) - len(model.sources) + number - 1
+        else:
+            (at,) = np.flatnonzero(model.covariates.column_of == posterior.data.width + number - 1).tolist()
         variances = {part.name.split()[0]: part.variance for part in parts if part.source == number}
         found[calibration.name] = _levels(
             calibration,

@@ -8,7 +8,8 @@ import polars as pl
 from app.models.extent import points_of
 from app.models.fit.others import Calibrated, SourceRows, counts_of, screened
 from app.models.model import FittedModel
-from app.models.summary import SourceSummary
+from app.models.summary import Monitor, SourceSummary
+from app.tables.options import Layout
 from app.tables.rows import Observations
 from engine.data import Data, canonical_order
 from engine.neighbors.monitors import PlaceFinder
@@ -60,6 +61,16 @@ def updated_others(model: FittedModel, new: dict[str, Observations], *, after: f
             if name not in counts
         ],
     )
+
+
+def still_read(devices: list[Monitor], others: Data | None, layout: Layout) -> list[Monitor]:
+    """The devices at whose places some of the readings are. Vehicles would otherwise add places forever."""
+    if others is None or not devices:
+        return []
+    table = pl.DataFrame({"x": [one.x for one in devices], "y": [one.y for one in devices], "time": 0.0})
+    places = points_of(table, layout)
+    read = at_time_zero(without_source(others.points, places.shape[1])[:, :-1])
+    return [devices[at] for at in np.unique(PlaceFinder(places).nearest(read)[0])]
 
 
 def _remembered(model: FittedModel, number: int) -> Calibrated:

@@ -15,7 +15,7 @@ from app.models.fit.describing import Fitted, common_warnings, devices_of, monit
 from app.models.fit.fitting import fit_model, screened_data
 from app.models.fit.limits import substituted
 from app.models.fit.others import source_warnings, split_off
-from app.models.fit.others_updated import updated_others
+from app.models.fit.others_updated import still_read, updated_others
 from app.models.fit.remembered import Remembered, conformed
 from app.models.model import FittedModel
 from app.models.options.update import UpdateOptions
@@ -56,7 +56,7 @@ def update_model(
     recent, start = np.ones(earlier.core.height, bool), -np.inf
     if options.window_days is not None:
         times, earlier_times = observations.core["time"].to_numpy(), earlier.core["time"].to_numpy()
-        start = max(times.max(), earlier_times.max()) - options.window_days + 1e-9
+        start = max(times.max(), earlier_times.max(), model.times[-1]) - options.window_days + 1e-9
         observations, recent = (
             observations.take(pl.Series(times > start).arg_true()),
             earlier_times > start,
@@ -129,7 +129,7 @@ def _with_others(
         model,
         posterior=replace(model.posterior, others=others.data),
         summary=model.summary.model_copy(update=changes),
-        devices=devices_of(new, model.devices),
+        devices=still_read(devices_of(new, model.devices), others.data, model.layout),
     )
 
 

@@ -77,6 +77,11 @@ class Preset:
     estimates_shift: bool = False
     """Whether it estimates the shift of a log, unless the spec gives one."""
     takes_sources: bool = False
+    sources_move: bool = False
+    """Whether its other sources are vehicles, which hold most of the rows, places, covariates and times.
+
+    They are then not screened, and are calibrated where they pass the reference's monitors.
+    """
     takes_limits: bool = False
     """Whether a reading below a detection limit enters as just that. If not, it takes a substitute."""
     by_horizon: bool = False

@@ -27,13 +27,15 @@ class Devices:
     """Whether some of their readings in the design's period had to be left out."""
 
     @classmethod
-    def of(cls, posterior: Posterior, times: Floats, mapped: float) -> "Devices | None":
-        """None if no device stands. Of too many readings, those nearest in time to the map are kept."""
+    def of(cls, posterior: Posterior, times: Floats, mapped: float, *, known: int) -> "Devices | None":
+        """None if no device stands. Of too many readings, those nearest in time to the map are kept.
+
+        `known` is the count of the model's times.
+        """
         if posterior.others is None:
             return None
         sound = posterior.others.points[posterior.others.extra == 0]
         first, device = distinct(sound[:, :-1])
-        known = len(posterior.monitors.times)
         standing = np.bincount(device) >= min(max(STANDING_SHARE * known, 2), known)
         places = at_time_zero(sound[first[standing], :-1])
         count = len(places)

@@ -56,6 +56,8 @@ class Locator:
         terms = model.posterior.model
         # Traits that a fit chose for itself are left out, as a user's tables of places need not have them.
         self.has_traits = terms.traits is not None and terms.covariates is None
+        if self.has_traits and terms.sources:
+            raise InputError("Network design cannot take the model 'STx' with 'sources'. Fit the model 'ST'.")
         self.warnings: list[str] = []
         if terms.traits is not None and not self.has_traits:
             self.warnings.append(
@@ -111,7 +113,7 @@ class Locator:
     def existing(self) -> Places:
         """The model's fixed monitors: the places with readings at a tenth or more of its times."""
         places, counts = self.own()
-        times = len(self.model.times)
+        times = len(self.model.posterior.monitors.times)
         return places.take(np.flatnonzero(counts >= min(max(STANDING_SHARE * times, 2), times)))
 
     def area(self, count: int) -> Places:

@@ -54,7 +54,7 @@ def design_network(
             nugget=posterior.model.observation.usual(posterior.data),
             targets=area.at(np.array([mapped]))[:, 0],
         )
-        devices = Devices.of(posterior, times, mapped) if options.existing else None
+        devices = Devices.of(posterior, times, mapped, known=len(model.times)) if options.existing else None
         if devices:
             locator.warnings.append(_on_devices(devices))
         networks, next_sites = _judge(
