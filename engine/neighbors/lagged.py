@@ -19,6 +19,8 @@ SLACK = 1e-9
 
 
 _LAG, _WINDOW = 15 * MINUTE, 60 * MINUTE
+_FURTHER_BACK = (2, 5, 15)
+"""In multiples of the lag and the window together."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,11 @@ class Reach:
 
 
 def lagged_sets(points: Floats, rows: Ints, covariance: Covariance, reach: Reach, size: int) -> Ints:
-    """(rows, size): the near and thinned readings of each row's span, then others spread evenly over it."""
+    """(rows, size): the near and thinned readings of each row's span, then others spread evenly over it.
+
+    With sources, a set also has a few of the reference's readings from long before. Monitors that report all
+    night leave no pause to reach over, and nothing else would show how long the field lasts.
+    """
     low, high = (ends[rows, None] for ends in reach.spans(points[:, -1], over_pauses=True))
     part = covariance.parts[0]
     part = replace(part, range_days=min(part.range_days, reach.window))
@@ -81,4 +87,10 @@ def lagged_sets(points: Floats, rows: Ints, covariance: Covariance, reach: Reach
     near = thinned.candidates(queries, size, before=high[:, 0])
     shares = (np.arange(size) + scattered(len(points))[rows, None]) / size
     spread = np.where(high > low, low + (shares * (high - low)).astype(np.int64), -1)
-    return union([np.where(near >= low, near, -1), spread], size)
+    older = []
+    if thinned.reference is not None:
+        for multiple in _FURTHER_BACK[: size // 4]:
+            queries[:, -1] = points[rows, -1] - multiple * (reach.lag + reach.window)
+            before = np.searchsorted(points[:, -1], queries[:, -1] + SLACK)
+            older.append(thinned.of_reference(queries, 1, np.minimum(before, rows)))
+    return union([*older, np.where(near >= low, near, -1), spread], size)

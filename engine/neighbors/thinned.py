@@ -8,7 +8,8 @@ import numpy as np
 
 from engine.model.covariance import Covariance
 from engine.neighbors.nearest import in_turn, nearest
-from engine.neighbors.tree import build_tree
+from engine.neighbors.tree import Tree, build_tree
+from engine.places import source_of
 from engine.types import Floats, Ints
 
 MOST_LEVELS = 5
@@ -37,6 +38,8 @@ class Thinned:
 
     The first `dense` levels give only a reading or two each. Theirs share the brief peaks that a lagged fit
     takes for independent noise, so many of them would count as far more evidence than they are.
+
+    With sources, the reference's nearest readings come first, or else the vehicles' would crowd them out.
     """
 
     def __init__(self, points: Floats, covariance: Covariance, levels: int, dense: int = 0) -> None:
@@ -47,6 +50,10 @@ class Thinned:
         chance = scattered(len(points))
         self.members = [np.flatnonzero(chance < 0.25**level).astype(np.int32) for level in range(levels)]
         self.trees = [build_tree(self.scaled(points[members])) for members in self.members]
+        source = source_of(points, covariance.traits)
+        self.reference = np.flatnonzero(source == 0).astype(np.int32) if source.any() else None
+        if self.reference is not None:
+            self._reference_tree = build_tree(self.scaled(points[self.reference]))
 
     def scaled(self, points: Floats) -> Floats:
         return (points - self.origin) * self.scales
@@ -63,7 +70,19 @@ class Thinned:
                 count = 1 + size // 50
             else:
                 count = min(size, 2 * size // (len(self.trees) - self.dense) + 1)
-            limits = None if before is None else np.searchsorted(members, before)
-            found = nearest(tree, scaled, count, limits)
-            lists.append(np.where(found >= 0, members[found], -1))
-        return np.hstack([*lists[: self.dense], in_turn(lists[self.dense :])])
+            lists.append(_nearest_of(members, tree, scaled, count, before))
+        first = self.of_reference(queries, 1 + size // 25, before)
+        return np.hstack([first, *lists[: self.dense], in_turn(lists[self.dense :])])
+
+    def of_reference(self, queries: Floats, count: int, before: Ints | None) -> Ints:
+        """(queries, count): the reference's nearest points. With no other source, there are no columns."""
+        if self.reference is None:
+            return np.empty((len(queries), 0), np.int32)
+        return _nearest_of(self.reference, self._reference_tree, self.scaled(queries), count, before)
+
+
+def _nearest_of(members: Ints, tree: Tree, queries: Floats, count: int, before: Ints | None) -> Ints:
+    """(queries, count): the nearest of the points that a tree was built of, with -1 for none."""
+    limits = None if before is None else np.searchsorted(members, before)
+    found = nearest(tree, queries, count, limits)
+    return np.where(found >= 0, members[found], -1)

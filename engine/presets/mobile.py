@@ -13,15 +13,18 @@ from engine.estimate.composite.components import (
     harmonic_trend,
     principal_components,
     supported_periods,
+    with_offsets,
 )
 from engine.estimate.composite.two_steps import FieldKind, TwoSteps, covariate_range
 from engine.estimate.fit import Fit, Settings
 from engine.model.model import Model
 from engine.model.trend import Trend
 from engine.neighbors.lagged import MINUTE, Reach
+from engine.places import distinct
 from engine.types import Bools, EngineError, Floats, Ints, Progress, span
 
 _FEWEST_DAYS = 5
+_FAR_KM, _COARSE = 1.0, 90 * MINUTE
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,16 +60,20 @@ def fit_mobile(data: Data, choices: MobileChoices, settings: Settings, progress:
             f"'bootstrap' resamples days, and needs {_FEWEST_DAYS} or more. There are {n_days}."
         )
     progress(0.0, "Fitting the trend")
-    trend, kept = _trend(design, time, choices, settings.unpenalized, said)
+    offsets, width = len(settings.sources), data.width - len(settings.sources)
+    driven = time[data.kind[reading] == _most_traveled(data)] if offsets else time
+    trend, kept = _trend(design[:, :width], time, driven, choices, settings.unpenalized[:width], said)
+    trend, kept = with_offsets(trend, offsets), np.r_[kept, width + np.arange(offsets)]
     del design
-    if kind == "STx" and (len(kept) == 1 or np.ptp(time) == 0):
+    if kind == "STx" and (len(kept) == 1 + offsets or np.ptp(time) == 0):
         raise EngineError("The model 'STx' needs covariates, and readings at several times. Use 'ST' or 'S'.")
     if kind == "ST" and np.ptp(time) == 0:
         kind = "S"
         said.notes.append(
             "The field is spatial, as in the model 'S', because the readings have only one time."
         )
-    steps = TwoSteps(data.keep(kept), trend, kind, _reach(time, kind, choices, said), settings)
+    steps = TwoSteps(data.keep(kept), trend, kind, _reach(driven, kind, choices, said), settings)
+    _on_sources(steps, driven, said)
     fit = steps.fit(partial(progress, 0.1, "Estimating the covariance"))
     model = fit.posterior.model
     said.details |= {"model": kind, "parameters": _parameters(model)}
@@ -92,17 +99,52 @@ def fit_mobile(data: Data, choices: MobileChoices, settings: Settings, progress:
     )
 
 
+def _most_traveled(data: Data) -> int:
+    """The source that has the most places."""
+    return int(np.bincount(data.kind[distinct(data.points[:, :-1])[0]]).argmax())
+
+
+def _on_sources(steps: TwoSteps, driven: Floats, said: _Said) -> None:
+    """What the offsets rest on, and when that is too little."""
+    for source, km in zip(steps.settings.sources, steps.pair_km, strict=True):
+        if km is None:
+            continue
+        said.notes.append(
+            f"The offset of '{source.name}' is from readings {km:.2g} km from the reference's, on average."
+        )
+        if km > _FAR_KM:
+            said.warnings.append(
+                f"'{source.name}' seldom comes within {_FAR_KM:g} km of a reference monitor, so its offset "
+                "also holds any lasting difference between their places. Add drives that pass a monitor."
+            )
+    if steps.settings.sources:
+        of_reference = np.diff(np.unique(steps.time[steps.source == 0]))
+        of_vehicles = np.diff(np.unique(driven))
+        if len(of_reference) and len(of_vehicles):
+            step = float(np.median(of_reference))
+            if step > max(_COARSE, 2 * float(np.median(of_vehicles))):
+                said.warnings.append(
+                    f"The reference reports every {24 * step:.3g} hours, so the calibration compares "
+                    "different times of day, and may be biased. Give its hourly readings."
+                )
+
+
 def _trend(
-    design: Floats, time: Floats, choices: MobileChoices, own: Bools, said: _Said
+    design: Floats, time: Floats, driven: Floats, choices: MobileChoices, own: Bools, said: _Said
 ) -> tuple[Trend, Ints]:
-    """The trend, and the columns of the design that it uses. Those that are its `own` stay as they are."""
+    """The trend, and the columns of the design that it uses. Those that are its `own` stay as they are.
+
+    `driven` are the times of the source that shows the covariates' effects. A fixed monitor shows the daily
+    cycle, but not how those effects follow it.
+    """
     components, explained = principal_components(design, own, choices.components)
     count = components.shape[1] - int(own.sum())
     kept, supported = np.flatnonzero(own | (count > 0)), supported_periods(time)
     periods = (
         supported if choices.periods is None else tuple(one for one in PERIODS if one in choices.periods)
     )
-    trend = harmonic_trend(components[kept], time, periods, interactions=choices.interactions)
+    shown = choices.periods is not None or set(periods) <= set(supported_periods(driven))
+    trend = harmonic_trend(components[kept], time, periods, interactions=choices.interactions and shown)
     products = trend.products_for(len(kept))
     interacts = bool(np.any(products.input_of * products.curve_of))
     said.details |= {
@@ -130,9 +172,8 @@ def _trend(
             "The record covers too little of the day for these 'harmonics', so forecasts may be poor."
         )
     if choices.interactions and not interacts and periods and len(kept) > 1:
-        said.notes.append(
-            "The readings are too few to let the components' effects vary with the time of day."
-        )
+        why = "The readings are too few" if shown else "The drives cover too little of the day"
+        said.notes.append(f"{why} to let the components' effects vary with the time of day.")
     return trend, kept
 
 
@@ -162,7 +203,7 @@ def _reach(time: Floats, kind: FieldKind, choices: MobileChoices, said: _Said) -
 
 def _parameters(model: Model) -> dict[str, float]:
     """As the summary gives them."""
-    values = {"nugget": model.observation.nugget}
+    values = {"nugget": float(model.observation.by_kind[0])}
     for part in model.field.parts:
         values |= {"variance": part.variance, "range_km": part.range_km, "range_days": part.range_days}
     if reach := covariate_range(model):

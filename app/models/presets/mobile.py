@@ -5,8 +5,11 @@ from dataclasses import replace
 from app.errors import InputError
 from app.models.presets.contract import Preset, Problem, refuse_gneiting
 from app.models.presets.tracks import block_medians
+from app.models.sources import labels_of
 from app.models.spec import FIELD_KEYS, ModelSpec
+from app.models.summary import ModelSummary
 from app.tables import Layout, Observations
+from engine.estimate.adaptive.sources import fit_pooled
 from engine.estimate.fit import Fit
 from engine.posterior import Posterior
 from engine.presets.mobile import MobileChoices, fit_mobile
@@ -16,6 +19,16 @@ _METHOD = (
     "Following Guan et al. (2019), a trend in any principal components of the covariates and daily harmonics "
     "was fitted by least squares, and then any field by a composite likelihood of the residuals."
 )
+
+
+def _method(summary: ModelSummary, spec: ModelSpec) -> str:
+    used = [source.name for source in summary.sources if source.used]
+    if not used:
+        return _METHOD
+    return (
+        f"{_METHOD} Readings of {' and '.join(used)} were calibrated where they were near the reference's, "
+        "and entered with an offset and noise of their own."
+    )
 
 
 def _check(spec: ModelSpec, layout: Layout) -> None:
@@ -32,7 +45,9 @@ def _check(spec: ModelSpec, layout: Layout) -> None:
 
 def _prepare(observations: Observations, spec: ModelSpec) -> Observations:
     seconds = spec.mobile.block_seconds
-    return block_medians(observations, seconds) if seconds and observations.layout.has_time else observations
+    if not (seconds and observations.layout.has_time):
+        return observations
+    return block_medians(observations, seconds, source=labels_of(observations, spec).name)
 
 
 def _fit(problem: Problem, progress: Progress) -> Fit:
@@ -47,7 +62,12 @@ def _fit(problem: Problem, progress: Progress) -> Fit:
         bootstrap=options.bootstrap,
         daily=problem.layout.daily,
     )
-    fit = fit_mobile(problem.data, choices, problem.settings, progress)
+    fit = fit_pooled(
+        lambda data, settings: fit_mobile(data, choices, settings, progress),
+        problem.data,
+        problem.others,
+        problem.settings,
+    )
     if not options.block_seconds:
         return fit
     note = f"The readings are each vehicle's medians over blocks of {options.block_seconds:g} seconds."
@@ -66,11 +86,13 @@ def _unused(spec: ModelSpec, posterior: Posterior) -> set[str]:
 
 PRESET = Preset(
     fit=_fit,
-    method=lambda summary, spec: _METHOD,
+    method=_method,
     unused=_unused,
     check=_check,
     prepare=_prepare,
     memory=lambda rows, sites, spec: 2500 * rows + 1000 * sites,
     plain=False,
+    takes_sources=True,
+    sources_move=True,
     by_horizon=True,
 )

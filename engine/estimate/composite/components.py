@@ -1,6 +1,9 @@
 """The trend: principal components of the covariates, daily harmonics, and their products."""
 
+from dataclasses import replace
+
 import numpy as np
+from scipy.linalg import block_diag
 
 from engine.model.curves import Harmonics
 from engine.model.trend import Products, Trend
@@ -58,6 +61,19 @@ def harmonic_trend(
     return Trend(components=components, curves=Harmonics.centered_on(time, periods), products=products)
 
 
-def inverse_gram(gram: Floats) -> Floats:
+def with_offsets(trend: Trend, count: int) -> Trend:
+    """For a design with `count` more columns. Each is a last term as it is, in no component and no wave."""
+    if not count:
+        return trend
+    assert trend.components is not None
+    assert trend.products is not None
+    products = Products(
+        input_of=np.r_[trend.products.input_of, trend.components.shape[1] + np.arange(count)],
+        curve_of=np.r_[trend.products.curve_of, np.zeros(count, int)],
+    )
+    return replace(trend, components=block_diag(trend.components, np.eye(count)), products=products)
+
+
+def inverse_gram(gram: Floats, *, symmetric: bool = True) -> Floats:
     """The pseudo-inverse: a direction that the readings do not show gets no weight."""
-    return np.asarray(np.linalg.pinv(gram, rcond=1e-11, hermitian=True), float)
+    return np.asarray(np.linalg.pinv(gram, rcond=1e-11, hermitian=symmetric), float)
