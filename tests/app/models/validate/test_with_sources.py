@@ -223,7 +223,7 @@ def test_a_design_counts_the_devices(fused):
     readings = posterior.data.points[-10:]
     nuggets = whole.model.observation.by_kind
     plain = Siting(prior=posterior.between, nugget=nuggets[0], targets=targets)
-    devices = Devices.of(posterior, times, times[0])
+    devices = Devices.of(posterior, times, times[0], known=len(posterior.monitors.times))
     points = np.vstack([with_source(readings, 0), devices.points])
     cross = whole.between(points, with_source(targets, 0))
     matrix = whole.between(points, points) + np.diag(np.repeat(nuggets, [10, 60]))
