@@ -121,6 +121,29 @@ def test_sensors_leave_with_their_times(sensed):
         assert sensors.height == 720 - held["site_id"].is_in(["s0", "s1", "s2", "s3"]).sum()
 
 
+def test_a_horizon_sees_no_sensor_that_is_too_new(sensed):
+    slow = (pl.col("time").dt.day() / 5 + pl.col("x") / 10).sin().exp()
+    sensed = sensed.with_columns(value=pl.col("value") ** 0.2 * slow)
+
+    def last_day(table):
+        keys = {
+            "preset": "mobile",
+            "scheme": "horizon",
+            "horizon_minutes": [2880],
+            "folds": 2,
+        }
+        held = lurk.validate(table, sources=SOURCES, **keys, **KEYS).predictions
+        return held.filter(pl.col("time") == pl.col("time").max())["mu"].to_numpy()
+
+    def raised(days):
+        factor = pl.when(IS_SENSOR & pl.col("time").dt.day().is_in(days)).then(1.5).otherwise(1)
+        return sensed.with_columns(pl.col("value") * factor)
+
+    plain = last_day(sensed)
+    assert_allclose(last_day(raised([23, 24])), plain, atol=1e-9)
+    assert np.abs(last_day(raised([22])) - plain).max() > 1e-6
+
+
 def test_a_related_pollutant_is_held_out_with_its_site(sensed):
     table = sensed.select(
         "site_id", "x", "y", "time", pm25=pl.when(~IS_SENSOR).then("value"), pm10=pl.col("value") * 2
