@@ -26,8 +26,7 @@ _ROUNDS = 4
 
 
 def working_values(mean: Floats, variance: Floats, limit: Floats) -> tuple[Floats, Floats]:
-    """The value and the slack of a reading that has this distribution given the others, and is below a limit.
-    """
+    """The value and the slack of a reading below a limit, with this distribution given the others."""
     sd = np.sqrt(variance)
     z = np.clip((limit - mean) / sd, -30, 5)
     hazard = np.sqrt(2 / np.pi) / erfcx(-z / np.sqrt(2))
@@ -68,8 +67,7 @@ def swept(posterior: Posterior) -> Data:
 
 
 def settled(posterior: Posterior) -> Posterior:
-    """The same parameters and coefficients, with working values and site fields that agree with each other.
-    """
+    """The same parameters and coefficients, with working values and site fields that agree."""
     if posterior.whole.data.censored is None:
         return posterior
     whole = posterior.whole

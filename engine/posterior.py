@@ -10,11 +10,11 @@ from engine.model.model import Model
 from engine.neighbors.knots import at_sites
 from engine.neighbors.monitors import Monitors
 from engine.places import SOURCED_WIDTH, with_source
+from engine.predict.adaptive.offsets import Offsets, with_inputs
+from engine.predict.adaptive.rescaled import RescaledPredictor
 from engine.predict.contract import Distribution, Method
 from engine.predict.joint import Predictor
 from engine.predict.mixture import MixturePredictor, Sample
-from engine.predict.offsets import Offsets, with_inputs
-from engine.predict.rescaled import RescaledPredictor
 from engine.predict.rules import PREDICTION_NEIGHBORS, AllReadings, AlongTracks, Nearest, Rule, SameTime
 from engine.solvers.exact import EXACT_LIMIT, Exact
 from engine.solvers.panel import Panel, check_panel

@@ -102,7 +102,7 @@ class Encoding(BaseModel):
         )
 
     @property
-    def sources(self) -> list[str]:
+    def needs(self) -> list[str]:
         """The covariates that must be given or computed."""
         return list(dict.fromkeys(term.source for term in self._plain if term.kind in ("numeric", "level")))
 

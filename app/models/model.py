@@ -42,7 +42,7 @@ class FittedModel:
     @property
     def covariates(self) -> list[str]:
         """Those that a caller must supply."""
-        return [name for name in self.encoding.sources if name not in self.recipe.names]
+        return [name for name in self.encoding.needs if name not in self.recipe.names]
 
     @property
     def times(self) -> Floats:

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from app.models.fit.fitting import as_fitted, check_spec, memory_needed
+from app.models.fit.checking import as_fitted, check_spec
+from app.models.fit.fitting import memory_needed
 from app.models.spec import ModelSpec, ValidationSpec
 from app.models.validate.contenders import Contender, contenders_of
 from app.store import blobs, workers

@@ -1,5 +1,4 @@
-"""Finds the faults of sensors, beyond those that any monitor can have, by comparing each with those nearby.
-"""
+"""Finds the faults of sensors, beyond those of any monitor, by comparing each with those nearby."""
 
 import numpy as np
 
@@ -28,8 +27,7 @@ def screen_sensors(points: Floats, value: Floats, design: Floats) -> Suspects:
     deviation, counts = value[rows] - around, np.bincount(device)
 
     def slopes_on(cause: Floats) -> tuple[Floats, Floats, Floats]:
-        """For each device: the slope of its deviations on something, its standard error, and the cause's SD.
-        """
+        """For each device: its deviations' slope on a cause, that slope's error, and the cause's SD."""
         cause = cause - (np.bincount(device, cause) / counts)[device]
         effect = deviation - (np.bincount(device, deviation) / counts)[device]
         squares = np.bincount(device, cause**2) + 1e-300

@@ -103,8 +103,7 @@ def starting_terms(inputs: Inputs, marginal: Marginal, settings: Settings) -> Mo
 
 
 def _known(cold: Model, earlier: Model) -> Model:
-    """An earlier fit's covariance, on these readings' sites and covariates. Its traits are yet to be found.
-    """
+    """An earlier fit's covariance, on these readings' sites and covariates, with no traits yet."""
     pairs = zip(cold.site_fields, earlier.site_fields, strict=False)
     site_fields = tuple(replace(new, covariance=old.covariance) for new, old in pairs)
     field = Covariance(earlier.field.parts)

@@ -7,7 +7,9 @@ import numpy as np
 
 from app.models.encoding import Encoding
 from app.models.summary import CovarianceSummary, Effect, PartSummary
+from engine.compute.networks import summing
 from engine.data import Data
+from engine.model.covariates import WITHIN
 from engine.model.curves import Harmonics, Seasons
 from engine.model.transform import Transform
 from engine.posterior import Posterior
@@ -25,23 +27,26 @@ def _trend_readings(posterior: Posterior) -> Data:
 def _to_effects(posterior: Posterior, curve: int) -> Floats:
     """(design's columns, coefficients): takes the coefficients to each column's effect on one curve.
 
-    Where a covariate is bent or split, that is the straight line closest to its effect, over the readings.
+    Where a covariate is bent, that is the straight line closest to its effect, over the readings. Where it is
+    split, it is the slope within sites, unless the covariate barely changes there or has no such slope.
     """
-    covariates = posterior.model.covariates
+    covariates, data = posterior.model.covariates, posterior.data
     if covariates is None:
-        return posterior.model.trend.to_effects(posterior.whole.data.width, curve)[: posterior.data.width]
-    design, inputs = posterior.data.design, posterior.inputs.design
-    design_means, input_means = design.mean(axis=0), inputs.mean(axis=0)
+        return posterior.model.trend.to_effects(data.width, curve)
+    inputs, site_of, causes = posterior.inputs.design, posterior.monitors.site_of, data.design.copy()
+    within = np.intersect1d(covariates.split.columns, covariates.column_of[covariates.piece_of == WITHIN])
+    within = within[within < data.width]
+    within = within[~data.barely_changing(site_of)[within]]
+    site_means = summing(site_of, 1 / np.bincount(site_of)[site_of]) @ causes[:, within]
+    causes[:, within] -= site_means[site_of]
+    causes -= causes.mean(axis=0)
     # The offsets of other sources are inputs too, but are zero in the reference's readings.
-    own = np.flatnonzero(covariates.column_of < design.shape[1])
-    column_of = covariates.column_of[own]
-    products = (design.T @ inputs)[column_of, own] / len(design) - design_means[column_of] * input_means[own]
-    variances = (np.einsum("ij,ij->j", design, design) / len(design) - design_means**2)[column_of]
-    matrix = np.zeros((design.shape[1], len(covariates)))
-    matrix[column_of, own] = np.divide(
-        products, variances, out=covariates.chords[own], where=variances > 1e-9
-    )
-    matrix[0] = input_means - design_means[1:] @ matrix[1:]
+    own = np.flatnonzero(covariates.column_of < data.width)
+    column_of, matrix = covariates.column_of[own], np.zeros((data.width, len(covariates)))
+    products, squares = (causes.T @ inputs)[column_of, own], np.einsum("ij,ij->j", causes, causes)[column_of]
+    varies = squares > 1e-9 * len(data)
+    matrix[column_of, own] = np.divide(products, squares, out=covariates.chords[own], where=varies)
+    matrix[0] = inputs.mean(axis=0) - data.design.mean(axis=0)[1:] @ matrix[1:]
     return matrix
 
 

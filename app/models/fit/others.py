@@ -67,7 +67,7 @@ class SourceRows:
         rows, points = rows.take(pl.Series(order)), points[order]
         is_pollutant = "pollutant" in rows.core.columns and rows.core["pollutant"][0] is not None
         terms = [] if spec.sources is None or is_pollutant else spec.sources.calibrate_with
-        names = [*(name for name in encoding.sources if name not in recipe.names), *terms]
+        names = [*(name for name in encoding.needs if name not in recipe.names), *terms]
         kinds = {name: layout.covariates[name] for name in names}
         given = covariates_like(kinds, rows.covariates, "the new readings", "model")
         computed = recipe.compute(rows.core, rows.layout).covariates

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from app.errors import InputError
-from app.models.fit.fitting import as_fitted
+from app.models.fit.checking import as_fitted
 from app.models.presets import preset_of
 from app.models.sources import source_columns
 from app.models.spec import REFERENCE_ALONE, ModelSpec, ValidationSpec

@@ -7,7 +7,8 @@ from scipy import sparse
 from app.errors import InputError
 from app.layers.recipe import Recipe
 from app.models.engine_work import engine_work
-from app.models.fit.fitting import check_spec, fit_model
+from app.models.fit.checking import check_spec
+from app.models.fit.fitting import fit_model
 from app.models.fit.limits import below_limit
 from app.models.model import FittedModel
 from app.models.ordering import site_numbers

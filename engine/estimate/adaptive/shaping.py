@@ -11,7 +11,7 @@ from engine.data import Data
 from engine.model.covariates import LOCAL, MOST_KNOTS, OFFSET, WITHIN, Covariates, Levels, Split
 from engine.model.trend import VAGUE
 from engine.neighbors.monitors import Monitors
-from engine.predict.offsets import Offsets, with_inputs
+from engine.predict.adaptive.offsets import Offsets, with_inputs
 from engine.types import Bools, Floats, Ints
 
 Group = Literal["varying", "varying_curved", "local", "offsets", "static", "skewed", "tamed", "static_curved"]

@@ -24,12 +24,16 @@ normal.
 """
 _GROUP_PRICES: dict[Group, float] = {
     "static_curved": 4.0,
-    "tamed": 0.0,
-    "skewed": 0.0,
+    "tamed": 4.0,
+    "skewed": 4.0,
     "offsets": 0.0,
-    "static": 0.0,
+    "static": 4.0,
 }
-"""How much a group must lower the deviance. Its coefficients are integrated out, which is a price already."""
+"""How much a group must lower the deviance, with its coefficients integrated out.
+
+Among a few dozen sites, one of several static covariates often fits by chance. The offsets only make up for
+what the split took from slopes that the days have shown, and so need not pay.
+"""
 _SUPPORT = 1.5
 """The log of the Bayes factor by which the sites must favor one slope, within them and between them."""
 
@@ -65,6 +69,8 @@ def shrink(marginal: Marginal, found: Estimate, inputs: Inputs, *, ridge_only: b
         gram, inputs = _with_one_slope(found.gram, inputs, joined)
         found = marginal.estimate_prior(gram, ridge_only=ridge_only)
     for group, price in _GROUP_PRICES.items():
+        if group == "skewed" and inputs.are("tamed").any():
+            price = 0.0  # since these covariates have paid already
         traits = found.model.traits
         without, fewer = only(~inputs.are(group) | (False if traits is None else traits.any(axis=1)))
         if without.gram.deviance - found.gram.deviance < price:

@@ -54,8 +54,7 @@ def with_sources(model: Model, sources: tuple[Calibration, ...], marginal: Margi
 def fit_pooled(
     fit: Callable[[Data, Settings], Fit], data: Data, others: Data | None, settings: Settings
 ) -> Fit:
-    """A fit to the reference's readings and those of the settings' sources, whose offsets are not penalized.
-    """
+    """A fit to the readings of the reference and of the settings' sources. No offset is penalized."""
     count = len(settings.sources)
     if not count:
         return fit(data, settings)

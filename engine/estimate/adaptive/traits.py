@@ -135,8 +135,7 @@ class _Panel:
 
 
 def trait_directions(inputs: Inputs, coefficients: Floats, *, sources: int) -> Floats:
-    """(inputs, candidates): each static covariate, and the level that they predict together. Each has SD 1.
-    """
+    """(inputs, candidates) of SD 1: each static covariate, and the level that they predict together."""
     usable = inputs.fixed & ~inputs.are("offsets", "static_curved")
     usable &= inputs.covariates.column_of < inputs.readings.width - sources
     directions = np.eye(len(usable))[:, usable]

@@ -18,7 +18,7 @@ from engine.neighbors.by_parts import PartNeighbors
 from engine.neighbors.monitors import Monitors, PlaceFinder
 from engine.parameters import Bounds
 from engine.places import SOURCE_AXIS, at_time_zero, source_of
-from engine.predict.straying import shown_at, straying
+from engine.predict.adaptive.straying import shown_at, straying
 from engine.solvers.conditionals import Sets, condition
 from engine.solvers.site_gram import SiteColumns
 from engine.solvers.solver import Gram

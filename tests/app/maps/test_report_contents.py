@@ -125,7 +125,7 @@ def test_the_covariates_that_were_tried_are_listed_by_layer(layer_folder, by_id)
 
 
 def test_the_report_names_a_candidate_that_was_not_kept(model):
-    unkept = set(model.summary.fill_values) - set(model.encoding.sources)
+    unkept = set(model.summary.fill_values) - set(model.encoding.needs)
     text = Parsed(report_html(model, "a")).text
     assert unkept
     assert all(name in text for name in unkept)
@@ -136,7 +136,7 @@ def test_a_stored_model_has_its_paragraph_and_its_references(path):
     model = open_model(path)
     text = methods_paragraph(model)
     assert len(references_of(text)) == len(re.findall(r"[a-z.],? \(?(?:19|20)\d\d[);,]", text))
-    assert sum(len(one.kept) for one in sources(model)) >= len(model.encoding.sources)
+    assert sum(len(one.kept) for one in sources(model)) >= len(model.encoding.needs)
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from engine.predict.adaptive.rescaled import Rescaled
 from engine.predict.contract import Streams
-from engine.predict.rescaled import Rescaled
 from engine.types import Floats
 
 ROWS = 6

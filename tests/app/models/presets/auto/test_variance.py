@@ -8,8 +8,8 @@ import polars as pl
 import pytest
 
 from benchmarks.measuring import quietly
-from engine.predict import rescaled
-from engine.predict.recent import Recent
+from engine.predict.adaptive import rescaled
+from engine.predict.adaptive.recent import Recent
 from tests.app.models.presets.auto.regions import Region, coverage, fit, measure
 
 CALM, WILD = 0.7, 2.0

@@ -13,12 +13,12 @@ from engine.compute.networks import Conditionals, weighted_sums
 from engine.compute.threads import in_chunks
 from engine.model.covariates import Covariates
 from engine.model.volatility import Volatility
+from engine.predict.adaptive.offsets import Offsets
+from engine.predict.adaptive.recent import Recent, recent
+from engine.predict.adaptive.straying import shown_at, straying
 from engine.predict.contract import Distribution, Method, Streams
 from engine.predict.joint import Joint, Predictor
 from engine.predict.local import Weighted
-from engine.predict.offsets import Offsets
-from engine.predict.recent import Recent, recent
-from engine.predict.straying import shown_at, straying
 from engine.types import Floats, Ints
 
 _ROWS = 8192
@@ -28,8 +28,7 @@ _BEYOND_SDS = 0.7
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Rescaled:
-    """A `Distribution` whose errors are those of another, each times a factor, plus one that all rows share.
-    """
+    """A `Distribution` whose errors are another's, each times a factor, plus one that all rows share."""
 
     plain: Distribution
     mean: Floats

@@ -108,8 +108,7 @@ class Offsets:
 
 
 def _sites_and_times(values: Floats, monitors: Monitors) -> tuple[Floats, Floats]:
-    """The terms of a fit of sites plus times, by a few rounds from the sites' means. The first sum to zero.
-    """
+    """The terms of a fit of sites plus times, in a few rounds. Those of the sites sum to zero."""
     ones = np.ones(len(values))
     of_sites, of_times = summing(monitors.site_of, ones), summing(monitors.time_of, ones)
     met = sparse.csr_array(of_sites @ of_times.T)
