@@ -34,6 +34,8 @@ _GROUP_PRICES: dict[Group, float] = {
 Among a few dozen sites, one of several static covariates often fits by chance. The offsets only make up for
 what the split took from slopes that the days have shown, and so need not pay.
 """
+_MANY_SITES = 200
+"""From so many, a straight or tamed group pays no price."""
 _SUPPORT = 1.5
 """The log of the Bayes factor by which the sites must favor one slope, within them and between them."""
 
@@ -71,6 +73,8 @@ def shrink(marginal: Marginal, found: Estimate, inputs: Inputs, *, ridge_only: b
     for group, price in _GROUP_PRICES.items():
         if group == "skewed" and inputs.are("tamed").any():
             price = 0.0  # since these covariates have paid already
+        if group in BETWEEN_SITES and len(marginal.monitors.places) >= _MANY_SITES:
+            price = 0.0
         traits = found.model.traits
         without, fewer = only(~inputs.are(group) | (False if traits is None else traits.any(axis=1)))
         if without.gram.deviance - found.gram.deviance < price:
