@@ -61,12 +61,21 @@ def _add_layers(server):
         post(server, "/v1/layers", file=file, name=file.stem)
 
 
+def _with_sensors(client, readings):
+    """A dataset with a second kind of instrument, and with a few readings below a detection limit."""
+    errors = np.random.default_rng(0).lognormal(0.5, 0.1, readings.height)
+    sensors = readings.with_columns(pl.col("lon") + 0.02, pl.col("value") * errors, kind=pl.lit("sensor"))
+    both = pl.concat([readings.with_columns(kind=pl.lit("reference")), sensors]).drop("site_id", strict=False)
+    return client.upload(both, name="sensors", unit="ppb", detection_limit=readings["value"].quantile(0.05))
+
+
 def _add_models(server, folder):
     client, readings, earlier = server.client, simulated.readings(), pl.col("time") < simulated.day(28)
     dataset = client.upload(readings, name="simulated", unit="ppb")
     models = [client.fit(dataset, name=name, preset=name, neighbors=8) for name in get_args(PresetName)]
     models.append(client.fit(dataset, name="exact-auto", preset="exact", exact={"model": "auto"}))
     models.append(client.fit(dataset, name="layered", layers=LAYERS, exclude=["traffic"], penalty="none"))
+    models.append(client.fit(_with_sensors(client, readings), name="fused", sources={"column": "kind"}))
     first = client.upload(readings.filter(earlier), name="first", unit="ppb")
     appended = client.append(first, readings.filter(~earlier), name="appended")
     models.append(client.update(client.fit(first, name="updated", neighbors=8), appended))
