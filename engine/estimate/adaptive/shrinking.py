@@ -90,9 +90,8 @@ def _worth_their_price(gram: Gram, inputs: Inputs, scale: float) -> Bools:
     trend = gram.unknowns.first(len(price))
     # By its Bayes factor, one of the others goes only if the sites pin it down, and pin it near zero.
     narrowed = np.log(ridge.of_coefficients / np.maximum(np.diag(trend.covariance), 1e-300))
-    price[inputs.are(*BETWEEN_SITES)] = np.clip(narrowed - 1, 0, _PRICES["varying"])[
-        inputs.are(*BETWEEN_SITES)
-    ]
+    between = inputs.are(*BETWEEN_SITES)
+    price[between] = np.clip(narrowed[between] - 1, 0, _PRICES["varying"])
     if gram.model.traits is not None:
         price[gram.model.traits.any(axis=1)] = 0
     kept = prune(trend.mean, trend.covariance, ridge.of_coefficients, price, scale)

@@ -101,10 +101,10 @@ class Offsets:
             (seen * lasting).sum(axis=0) / (np.square(seen).sum(axis=0) + 1e-9)
             for seen in ((own - values) * same_time[:, None], own - offsets)
         ]
-        best = np.clip(shares, 0, 1)
-        return Split(
-            columns=self.columns, shares=_LASTING_WEIGHT * best / (_LASTING_WEIGHT * best + 1 - best)
-        )
+        at_same_time, at_other_times = np.clip(shares, 0, 1)
+        # A forecast is of one day, and all that it knows of that day is in the row. So it takes no weight.
+        weighted = _LASTING_WEIGHT * at_same_time / (_LASTING_WEIGHT * at_same_time + 1 - at_same_time)
+        return Split(columns=self.columns, shares=np.array([weighted, at_other_times]))
 
 
 def _sites_and_times(values: Floats, monitors: Monitors) -> tuple[Floats, Floats]:
