@@ -15,6 +15,8 @@ from typing import Any, TypeVar
 
 import numba
 
+from engine.compute.kernel_cache import cache_in
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Fused multiply-adds are the only fast-math liberty: a sum keeps its order, and NaN stays NaN. Kernels
@@ -24,15 +26,12 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_n
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL, and writes into arrays that it is given."""
-    root = _cache_root()
-    if root is None:
-        return numba.njit(**_OPTIONS)(function)
-    folder = root / source_key(Path(__file__).parents[2], function.__module__)
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    finally:
-        numba.config.CACHE_DIR = previous
+    compiled, root = numba.njit(**_OPTIONS)(function), _cache_root()
+    if root is not None:
+        compiled._cache = cache_in(
+            root / source_key(Path(__file__).parents[2], function.__module__), function
+        )
+    return compiled
 
 
 def inlined(function: Function) -> Function:

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loaded now, so that the controller finds its BLAS)
 from threadpoolctl import ThreadpoolController
 
+from engine.compute.quota import quota_cores
 from engine.types import EngineError, Floats
 
 Item = TypeVar("Item")
@@ -24,12 +25,13 @@ _this_thread = threading.local()
 
 
 def thread_count() -> int:
-    """`LURK_THREADS`, or else every core that this process may use."""
+    """`LURK_THREADS`, or else every core that this process may use, within any CPU quota."""
     if setting := os.environ.get("LURK_THREADS"):
         if not setting.isdecimal() or int(setting) < 1:
             raise EngineError(f"LURK_THREADS is '{setting}': set it to a whole number from 1 up.")
         return int(setting)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, quota_cores() or cores)
 
 
 def _alone() -> bool:
