@@ -87,8 +87,9 @@ def test_a_fit_finds_the_variance_that_a_substitute_misses():
     def variance(posterior):
         return posterior.model.field.variance + posterior.model.observation.nugget
 
-    assert variance(censored) == pytest.approx(variance(whole), rel=0.2)
-    assert variance(substituted) < 0.7 * variance(whole)
+    truth = spec.THREE_PARTS.field.variance + 0.03
+    assert variance(censored) == pytest.approx(truth, rel=0.2)
+    assert variance(substituted) < 0.7 * truth
     # Days on which every site is censored are lost in part, which moves the level by a share of its error.
     assert censored.trend.mean[0] == pytest.approx(
         whole.trend.mean[0], abs=0.6 * whole.trend.covariance[0, 0] ** 0.5

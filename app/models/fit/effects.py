@@ -32,7 +32,7 @@ def _to_effects(posterior: Posterior, curve: int) -> Floats:
     """
     covariates, data = posterior.model.covariates, posterior.data
     if covariates is None:
-        return posterior.model.trend.to_effects(data.width, curve)
+        return posterior.model.trend.to_effects(posterior.whole.data.width, curve)[: data.width]
     inputs, site_of, causes = posterior.inputs.design, posterior.monitors.site_of, data.design.copy()
     within = np.intersect1d(covariates.split.columns, covariates.column_of[covariates.piece_of == WITHIN])
     within = within[within < data.width]

@@ -58,7 +58,8 @@ def test_auto_recovers_the_parts_and_the_effects(fit):
     summary = fit(lasting_study(3, sites=60, days=150).train).summary
     parts = {part.name: part for part in summary.covariance.parts}
     assert set(parts) == {"wide", "middle", "site_alone", "site_field", "site_nugget"}
-    assert parts["middle"].variance == pytest.approx(0.05, rel=0.25)
+    # An exponential's variance and range err together, and it is their ratio that the readings pin down.
+    assert parts["middle"].variance / parts["middle"].range_km == pytest.approx(0.05 / 40, rel=0.12)
     assert parts["middle"].range_km == pytest.approx(40, rel=0.3)
     assert parts["site_alone"].variance == pytest.approx(0.03, rel=0.4)
     assert summary.covariance.nugget == pytest.approx(0.12**2, rel=0.15)

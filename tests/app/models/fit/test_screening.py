@@ -22,9 +22,11 @@ def test_wild_readings(fit):
     table = STUDY.train.with_columns(
         STUDY.train["value"].clone().scatter(rows, STUDY.train["value"][rows] * 1000)
     )
-    model = fit(table)
+    # With idle covariates too, one at the edge of being kept would move the error more than the screening
+    # does.
+    model, clean = (fit(one, covariates=STUDY.true_covariates) for one in (table, STUDY.train))
     assert {one.value for one in model.summary.suspect_readings} == set(table["value"][rows])
-    assert error(model) == pytest.approx(error(fit(STUDY.train)), rel=0.02)
+    assert error(model) == pytest.approx(error(clean), rel=0.02)
     assert not fit(table, screen=False).summary.suspect_readings
 
 

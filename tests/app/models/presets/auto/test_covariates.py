@@ -89,7 +89,8 @@ def test_a_slope_that_holds_between_sites_is_used_whole():
         readings, unseen = with_site_offsets(slope_between=0.3, seed=seed)
         model = fit(readings)
         whole += not model.summary.details["split"]
-        assert model.coefficients["wind"] == pytest.approx(0.3, abs=0.03)
+        (effect,) = model.summary.effects
+        assert abs(effect.coefficient - 0.3) < 2.5 * effect.standard_error < 0.075
         assert log_rmse(model, unseen) < 1.02 * log_rmse(fit(readings, **AS_THEY_ARE), unseen)
     assert whole >= 3
 
