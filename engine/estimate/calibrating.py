@@ -22,7 +22,7 @@ from engine.types import Bools, Floats, Ints
 COLLOCATED_KM = 0.1
 FEWEST_PAIRS, _RECORD = 20, 5
 _INSTRUMENTS, _TIME_BLOCKS = 4, 10
-_SURE = 4.0
+_SURE, _SHARED = 4.0, 0.3
 
 
 def calibrate(
@@ -66,7 +66,7 @@ def calibrate(
     slopes, covariance = _two_stage(
         response=columns[:, 0],
         regressors=columns[:, 2:],
-        instruments=np.delete(columns, [0, 2], axis=1),
+        instruments=np.column_stack([columns[:, 1], _shared(columns[:, 3:], steps)]),
         group=group,
         clusters=[steps * _TIME_BLOCKS // (steps.max() + 1), monitors.site_of[partner]],
     )
@@ -116,6 +116,16 @@ def _instrument(monitors: Monitors, reference: Floats) -> tuple[Floats, Bools]:
         others = monitors.along_record(monitors.site_of, monitors.points[:, -1], (-1,))
     found = (others >= 0).sum(axis=1)
     return (anomaly[others] * (others >= 0)).sum(axis=1) / np.maximum(found, 1), found > 0
+
+
+def _shared(terms: Floats, steps: Ints) -> Floats:
+    """The terms' own instruments: their means over all devices at each time, where those say enough.
+
+    Humidity may go with the concentration from place to place, and so with what sets a sensor's place apart
+    from its monitor's. Its mean over the network does not.
+    """
+    means = (summing(steps, 1 / np.bincount(steps)[steps]) @ terms)[steps]
+    return np.where(means.var(axis=0) > _SHARED * terms.var(axis=0), means, terms)
 
 
 def _two_stage(
