@@ -49,8 +49,7 @@ class FullWeight:
         count = np.where(data.extra > 0, _AS_REPLICATES, 1) * data.count
         self.posterior = replace(posterior, data=replace(data, extra=np.zeros(len(data)), count=count))
         self.monitors = monitors
-        gaps = np.diff(monitors.times)
-        self.step = float(np.median(gaps)) if len(gaps) else 1.0
+        self.step = monitors.step
         self.spells = _spells(posterior, self.step)
         self.radius_km = self._radii()
 

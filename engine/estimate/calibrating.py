@@ -90,7 +90,7 @@ def follows(calibration: Calibration) -> bool:
 
 def partners(monitors: Monitors, points: Floats) -> tuple[Ints, Floats, Bools]:
     """Each point's nearest reading at the nearest time, its distance, and whether that time is its own."""
-    step = float(np.median(np.diff(monitors.times))) if len(monitors.times) > 1 else 1.0
+    step = monitors.step
     moved = points.copy()
     moved[:, -1] = monitors.times[
         np.searchsorted((monitors.times[1:] + monitors.times[:-1]) / 2, points[:, -1])

@@ -35,7 +35,8 @@ def screen_sensors(points: Floats, value: Floats, design: Floats) -> Suspects:
         errors = np.bincount(device, (effect - slope[device] * cause) ** 2) / counts
         return slope, np.sqrt(errors / squares), np.sqrt(squares / counts)
 
-    usual, level = robust_sd(deviation - median_by(device, deviation)[device]), median_by(device, deviation)
+    level = median_by(device, deviation)
+    usual = robust_sd(deviation - level[device])
 
     def stands_out(sizes: Floats, *, least: float) -> Bools:
         return np.abs(sizes - np.median(sizes)) > max(_SDS * robust_sd(sizes - np.median(sizes)), least)
@@ -43,21 +44,19 @@ def screen_sensors(points: Floats, value: Floats, design: Floats) -> Suspects:
     on_neighbors, error, _ = slopes_on(around)
     on_time, _, days = slopes_on(points[rows, -1])
     follows = np.median(1 + on_neighbors)
+    indoors = (1 + on_neighbors + 2 * error < _FOLLOWS * follows) & (follows > 0.5)
     faults = {
-        "it barely follows its neighbors, as a sensor indoors would": (
-            (1 + on_neighbors + 2 * error < _FOLLOWS * follows) & (follows > 0.5),
-            Flag.ERRATIC,
-        ),
-        "it drifts away from its neighbors": (stands_out(on_time * days, least=usual), Flag.ERRATIC),
-        "its level is far from that of its neighbors": (stands_out(level, least=3 * usual), Flag.ERRATIC),
+        "it barely follows its neighbors, as a sensor indoors would": indoors,
+        "it drifts away from its neighbors": stands_out(on_time * days, least=usual),
+        "its level is far from that of its neighbors": stands_out(level, least=3 * usual),
     }
     extra, flags, monitors = found.extra.copy(), found.flags.copy(), list(found.monitors)
     squares = np.bincount(device, deviation**2) / counts
-    for reason, (faulty, flag) in faults.items():
+    for reason, faulty in faults.items():
         for k in np.flatnonzero(faulty):
             own = np.flatnonzero(site == devices[k])
-            if not (flags[own] & flag).all():
+            if not (flags[own] & Flag.ERRATIC).all():
                 extra[own] += 10 * len(own) * (squares[k] + usual**2)
-                flags[own] |= flag
+                flags[own] |= Flag.ERRATIC
                 monitors.append((own, reason))
     return Suspects(extra, flags, tuple(monitors))

@@ -70,6 +70,11 @@ class Monitors:
         return PlaceFinder(self.places)
 
     @cached_property
+    def step(self) -> float:
+        """The usual time between readings, in days; 1 if there is only one time."""
+        return float(np.median(np.diff(self.times))) if len(self.times) > 1 else 1.0
+
+    @cached_property
     def site_order(self) -> Ints:
         """The sites in maxmin order."""
         return maxmin_order(self.domain.scaled(self.places, km_per_trait=0.0))

@@ -14,6 +14,7 @@ from app.tables.rows import Observations
 from engine.data import Data, canonical_order
 from engine.neighbors.monitors import PlaceFinder
 from engine.places import at_time_zero, distinct, without_source
+from engine.types import Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,10 +68,14 @@ def still_read(devices: list[Monitor], others: Data | None, layout: Layout) -> l
     """The devices at whose places some of the readings are. Vehicles would otherwise add places forever."""
     if others is None or not devices:
         return []
-    table = pl.DataFrame({"x": [one.x for one in devices], "y": [one.y for one in devices], "time": 0.0})
-    places = points_of(table, layout)
+    places = _places_of(devices, layout)
     read = at_time_zero(without_source(others.points, places.shape[1])[:, :-1])
     return [devices[at] for at in np.unique(PlaceFinder(places).nearest(read)[0])]
+
+
+def _places_of(devices: list[Monitor], layout: Layout) -> Floats:
+    table = pl.DataFrame({"x": [one.x for one in devices], "y": [one.y for one in devices], "time": 0.0})
+    return points_of(table, layout)
 
 
 def _remembered(model: FittedModel, number: int) -> Calibrated:
@@ -89,10 +94,7 @@ def _remembered(model: FittedModel, number: int) -> Calibrated:
     data = others.subset(np.flatnonzero(others.kind == number))
     reading, value, design = data.unmerged()
     points = without_source(data.points[reading], width)
-    places = pl.DataFrame(
-        {"x": [one.x for one in model.devices], "y": [one.y for one in model.devices], "time": 0.0}
-    )
-    device, _ = PlaceFinder(points_of(places, model.layout)).nearest(at_time_zero(points[:, :-1]))
+    device, _ = PlaceFinder(_places_of(model.devices, model.layout)).nearest(at_time_zero(points[:, :-1]))
     below = np.zeros(len(reading), bool) if data.censored is None else data.censored.below[reading]
     limit = value if data.censored is None else data.censored.limit[reading]
     core = pl.DataFrame(

@@ -39,7 +39,7 @@ class Offsets:
         self.of_sites, self.of_times = _sites_and_times(self.values, monitors)
         self.levels = Levels(self.of_sites, monitors.site_of, self.of_times, monitors.time_of)
         """Of the readings."""
-        self.step = float(np.median(np.diff(monitors.times))) if len(monitors.times) > 1 else 1.0
+        self.step = monitors.step
 
     def _scaled(self, points: Floats) -> Floats:
         """In units in which one step in time is farther than any site."""

@@ -61,7 +61,7 @@ def recent(observed: Observed, residual: Floats, variance_of: ForecastVariance) 
     """For readings in the order of their times, and their residuals from the trend and the site fields."""
     covariance, monitors, noise = observed.covariance, observed.monitors, observed.noise
     times = monitors.times
-    step = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
+    step = monitors.step
     plain = Recent(last=float(times[-1]), step=step)
     start = int(np.searchsorted(monitors.time_of, len(times) - _STEPS - 15))
     monitors, noise, residual = (
